@@ -1,0 +1,64 @@
+"""Checks on plain arguments, with the errors that every part words alike."""
+
+import difflib
+import math
+import numbers
+import os
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+
+_ASSUMED_MEMORY = 2**37  # where the system does not tell
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    """Return `value` as an int of at least `least`."""
+    message = f"{name} must be an integer of at least {least}, not {value!r}."
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(message)
+    if int(value) < least:
+        raise ValueError(message)
+    return int(value)
+
+
+def real_number(name: str, value: Any, least: float = -math.inf) -> float:
+    """Return `value` as a finite Python float, which never widens a float32 array."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    bound = f" of at least {least:g}" if math.isfinite(least) else ""
+    message = f"{name} must be a finite number{bound}, not {value!r}."
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(message)
+    if not math.isfinite(value) or float(value) < least:
+        raise ValueError(message)
+    return float(value)
+
+
+def one_of(name: str, value: Any, allowed: Collection[str]) -> str:
+    """Return `value` if it is among the `allowed` words."""
+    if isinstance(value, str) and value in allowed:
+        return value
+    fault = ValueError if isinstance(value, str) else TypeError
+    choices = ", ".join(map(repr, allowed))
+    raise fault(f"{name} must be one of {choices}, not {value!r}.{suggestion(value, allowed)}")
+
+
+def suggestion(word: object, allowed: Collection[str]) -> str:
+    """A sentence that offers the nearest allowed word, if one is near."""
+    near = difflib.get_close_matches(str(word).lower(), allowed, n=1)
+    return f" Did you mean {near[0]!r}?" if near else ""
+
+
+def fits_in_memory(shape: Sequence[int], itemsize: int, remedy: str) -> None:
+    """Refuse an array that this machine cannot hold, before anything is allocated."""
+    try:
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, OSError, ValueError):
+        memory = _ASSUMED_MEMORY
+    needed = math.prod(shape) * itemsize
+    if needed > memory:
+        raise ValueError(
+            f"A dense array of shape {tuple(shape)} takes {needed // 10**9:,} GB, and this "
+            f"machine has {memory // 10**9:,} GB. {remedy}"
+        )

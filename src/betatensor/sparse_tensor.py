@@ -1,0 +1,152 @@
+"""A tensor given by its stored cells, and the checks on lists of cells."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .checks import fits_in_memory, whole_number
+
+Labels = dict[str, NDArray[Any]]
+
+
+class SparseTensor:
+    """A tensor in coordinate form. Absent cells are zeros.
+
+    Parameters
+    ----------
+    coords
+        An `(nnz, order)` array of 0-based indices, in any order. Repeats add up.
+    values
+        One value per row of `coords`. NaN marks a cell as unobserved.
+    shape
+        The length of each mode.
+    labels
+        For each mode in order, its name and one label per index.
+
+    Attributes
+    ----------
+    coords, values
+        Read-only, sorted by cell and without repeats. Explicit zeros stay.
+    shape : tuple of int
+    labels : dict or None
+    """
+
+    def __init__(
+        self,
+        coords: ArrayLike,
+        values: ArrayLike,
+        shape: Sequence[int],
+        *,
+        labels: Mapping[str, ArrayLike] | None = None,
+    ) -> None:
+        self.shape = _checked_shape(shape)
+        cells, numbers = checked_coords(coords, self.shape), np.asarray(values)
+        if numbers.dtype.kind not in "biufc":
+            raise TypeError(f"values must be numbers, not {numbers.dtype}.")
+        if numbers.shape != (len(cells),):
+            raise ValueError(
+                f"values has shape {numbers.shape}, but coords lists {len(cells)} cells. "
+                "Give one value per row of coords."
+            )
+        self.coords, self.values = _add_repeats(cells, numbers, self.shape)
+        self.coords.flags.writeable = self.values.flags.writeable = False
+        self.labels = None if labels is None else _checked_labels(labels, self.shape)
+
+    @property
+    def nnz(self) -> int:
+        """The number of stored cells."""
+        return len(self.values)
+
+    @property
+    def ndim(self) -> int:
+        """The number of modes."""
+        return len(self.shape)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of the values."""
+        return self.values.dtype
+
+    def to_dense(self) -> NDArray[Any]:
+        """Return the tensor as a NumPy array."""
+        fits_in_memory(self.shape, self.dtype.itemsize, "Keep it sparse: fits take it as it is.")
+        dense = np.zeros(self.shape, self.dtype)
+        dense[tuple(self.coords.T)] = self.values
+        return dense
+
+    def __repr__(self) -> str:
+        modes = f", modes={list(self.labels)}" if self.labels else ""
+        return f"SparseTensor(shape={self.shape}, nnz={self.nnz}, dtype={self.dtype}{modes})"
+
+
+def checked_coords(coords: ArrayLike, shape: tuple[int, ...]) -> NDArray[np.int64]:
+    """Return `coords` as an `(n, order)` array of valid indices into `shape`."""
+    cells = np.asarray(coords)
+    if cells.shape == (0,):
+        cells = cells.reshape(0, len(shape))
+    if cells.dtype.kind not in "iuf":
+        raise TypeError(f"coords must be whole numbers, not {cells.dtype}.")
+    if cells.ndim != 2 or cells.shape[1] != len(shape):
+        raise ValueError(
+            f"coords has shape {cells.shape}, but needs shape (n, {len(shape)}): "
+            "one row per cell and one column per mode."
+        )
+    faults = {"negative": cells < 0, "past the shape": cells >= np.array(shape)}
+    if cells.dtype.kind == "f":
+        faults["fractional"] = cells != np.floor(cells)
+    for fault, found in faults.items():
+        if found.any():
+            row, mode = np.argwhere(found)[0]
+            raise ValueError(
+                f"coords[{row}] = {tuple(cells[row].tolist())}: the index {cells[row, mode]} is "
+                f"{fault}. Mode {mode} of shape {shape} takes 0 to {shape[mode] - 1}."
+            )
+    return cells.astype(np.int64, copy=False)
+
+
+def cell_keys(coords: NDArray[np.int64], shape: tuple[int, ...]) -> NDArray[np.int64]:
+    """One integer per row, equal and ordered as the cells are, even past 2⁶⁴ cells."""
+    keys, span = np.zeros(len(coords), np.int64), 1
+    for column, length in zip(coords.T, shape, strict=True):
+        if span * length >= 2**63:
+            keys, column = (np.unique(a, return_inverse=True)[1] for a in (keys, column))
+            span = length = len(coords)
+        keys, span = keys * length + column, span * length
+    return keys
+
+
+def _add_repeats(
+    coords: NDArray[np.int64], values: NDArray[Any], shape: tuple[int, ...]
+) -> tuple[NDArray[np.int64], NDArray[Any]]:
+    keys = cell_keys(coords, shape)
+    if np.all(keys[1:] > keys[:-1]):
+        return coords.copy(), values.copy()
+    order = np.argsort(keys, kind="stable")
+    firsts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+    # Small integer types would wrap around.
+    total_type = np.int64 if values.dtype.kind in "biu" and values.itemsize < 8 else None
+    totals = np.add.reduceat(values[order], firsts, dtype=total_type)
+    return np.take(coords, order[firsts], axis=0), totals
+
+
+def _checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
+    if not np.iterable(shape):
+        raise TypeError(f"shape must list the length of each mode, not {shape!r}.")
+    lengths = tuple(whole_number("each length in shape", n, least=0) for n in shape)
+    if max(lengths, default=math.inf) >= 2**63:
+        raise ValueError(f"shape needs one or more lengths, each below 2**63, not {lengths}.")
+    return lengths
+
+
+def _checked_labels(labels: Mapping[str, ArrayLike], shape: tuple[int, ...]) -> Labels:
+    named = {str(name): np.asarray(entries) for name, entries in labels.items()}
+    found = [entries.shape for entries in named.values()]
+    if found != [(n,) for n in shape]:
+        raise ValueError(
+            f"labels has shapes {found}, but the tensor has shape {shape}. "
+            "Give each mode a distinct name and one label per index."
+        )
+    return named
