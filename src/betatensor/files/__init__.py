@@ -1,0 +1,1 @@
+"""Reading tensors from files and tables, and writing results."""
