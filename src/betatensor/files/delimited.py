@@ -119,7 +119,9 @@ def _parse_body(sheet: _Sheet) -> Any:
             arrow.py_buffer((sheet.body + "\n").encode()),
             parser.ReadOptions(column_names=names, use_threads=False),
             parser.ParseOptions(
-                sheet.delimiter, newlines_in_values=True, invalid_row_handler=skip_if_blank
+                delimiter=sheet.delimiter,
+                newlines_in_values=True,
+                invalid_row_handler=skip_if_blank,
             ),
             parser.ConvertOptions(column_types=dict.fromkeys(names, arrow.string())),
         )

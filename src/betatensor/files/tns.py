@@ -60,14 +60,14 @@ def _read_sparse(reader: LineReader, header: Header) -> SparseTensor:
     for chunk in reader.chunks():
         indices, numbers = parse_cells(chunk, header.order)
         indices -= base
-        # Column by column is several times faster than max(axis=0) on so few columns.
-        largest = np.maximum(largest, [column.max() for column in indices.T])
+        largest = np.maximum(largest, indices.max(axis=0))
         if indices.min() < 0 or np.any(largest >= limits):
             raise _index_fault(chunk, indices, limits, base)
         coords.append(indices)
         values.append(numbers)
-    _check_count(reader, header, sum(map(len, values)), "rows")
-    cells = np.concatenate(coords)
+    count = sum(map(len, values))
+    _check_count(reader, header, count, "rows")
+    cells = np.concatenate(coords, out=np.empty((count, header.order), np.int64))  # in C order
     coords.clear()  # SparseTensor makes its own copy, and can use this memory for it.
     return SparseTensor(cells, np.concatenate(values), header.shape or (largest + 1).tolist())
 

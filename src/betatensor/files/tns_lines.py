@@ -2,6 +2,7 @@
 
 import importlib
 import re
+import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple, TextIO
 
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from .faults import quoted
 
 LARGEST_INDEX = 2**53 - 1  # Past it, indices that are parsed as floats lose digits.
-_CHUNK_CHARACTERS = 2**19  # small enough that the parser's buffers stay in cache
+_CHUNK_CHARACTERS = 2**21  # Much smaller chunks are slower, and larger ones no faster.
 _COMMENT_STARTS = ("#", ";", "//")
 _COMMENT = re.compile(r"^[^\S\n]*(?:#|;|//).*", re.MULTILINE)
 
@@ -51,7 +52,7 @@ class LineReader:
 
     def next_line(self, expected: str) -> Line:
         """The next line, which has to exist."""
-        while text := self._stream.readline(_CHUNK_CHARACTERS):
+        while text := self._stream.readline():
             self.lines_read += 1
             if text.strip() and not text.lstrip().startswith(_COMMENT_STARTS):
                 return Line(self.lines_read, text)
@@ -69,7 +70,7 @@ class LineReader:
         """The rest of the file, leaving out chunks without data."""
         while text := self._unread + self._stream.read(_CHUNK_CHARACTERS) + self._stream.readline():
             first_line, self._unread = self.lines_read + 1, ""
-            self.lines_read += text.count("\n") + (not text.endswith("\n"))
+            self.lines_read += _count_lines(text)
             if any(start[0] in text for start in _COMMENT_STARTS):
                 text = _COMMENT.sub("", text)
             if text and not text.isspace():
@@ -87,8 +88,9 @@ def parse_values(chunk: Chunk) -> NDArray[np.float64]:
 
 def parse_cells(chunk: Chunk, order: int) -> Cells:
     """The indices, as written, and the value on each line of `chunk`."""
-    if (cells := _parse_with_arrow(chunk.text, order)) is not None:
+    if cells := _parse_with_arrow(chunk.text, order) or _parse_with_numpy(chunk.text, order):
         return cells
+    # The slowest way also takes indices such as 1.0e+00, which numpy.savetxt writes.
     rows = _numbers(chunk.text.split("\n"))
     if rows is None or not _are_cells(rows, order):
         raise _first_bad_row(chunk, order)
@@ -102,6 +104,8 @@ def _parse_with_arrow(text: str, order: int) -> Cells | None:
     except ImportError:
         return None
     types = {**{str(mode): arrow.int64() for mode in range(order)}, "value": arrow.float64()}
+    if text.endswith(" \n"):
+        text = text.replace(" \n", "\n")
     content = text.encode()
     try:
         table = csv.read_csv(
@@ -113,7 +117,24 @@ def _parse_with_arrow(text: str, order: int) -> Cells | None:
     except arrow.ArrowInvalid:
         return None
     *indices, values = (np.from_dlpack(column.combine_chunks()) for column in table.columns)
-    return np.column_stack(indices), values.astype(np.float64, copy=False)
+    return np.array(indices).T, values.astype(np.float64, copy=False)
+
+
+def _parse_with_numpy(text: str, order: int) -> Cells | None:
+    row_type = [("indices", np.int64, (order,)), ("value", np.float64)]
+    try:
+        # Older NumPy truncates the index 1.5, with only this warning.
+        with warnings.catch_warnings(action="error", category=DeprecationWarning):
+            rows = np.loadtxt(text.split("\n"), row_type, comments=None, ndmin=1)
+    except (ValueError, DeprecationWarning):
+        return None
+    return np.array(rows["indices"], order="F"), rows["value"].copy()
+
+
+def _count_lines(text: str) -> int:
+    # Several times faster than str.count.
+    breaks = np.count_nonzero(np.frombuffer(text.encode(), np.uint8) == ord("\n"))
+    return int(breaks) + (not text.endswith("\n"))
 
 
 def _numbers(lines: list[str]) -> NDArray[Any] | None:

@@ -1,0 +1,38 @@
+import os
+from pathlib import Path
+
+import pytest
+
+from betatensor.files.read import read
+
+
+@pytest.fixture
+def write(tmp_path):
+    """Write text or bytes exactly as given, and return the path."""
+
+    def write_file(content, name="data.tns"):
+        path = tmp_path / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return write_file
+
+
+@pytest.fixture
+def refused():
+    """Check that reading fails with one line that names the file and matches a pattern."""
+
+    def check(path, pattern, **options):
+        with pytest.raises(ValueError, match=pattern) as caught:
+            read(path, **options)
+        assert str(caught.value).startswith(str(path))
+        assert "\n" not in str(caught.value)
+
+    return check
+
+
+@pytest.fixture
+def public_data():
+    if "BETATENSOR_DATA" not in os.environ:
+        pytest.skip("set BETATENSOR_DATA to the folder that holds toolbox/ and uber.npz")
+    return Path(os.environ["BETATENSOR_DATA"])

@@ -1,0 +1,42 @@
+import csv
+
+import pytest
+
+from betatensor.files.export import write_frames
+
+pd = pytest.importorskip("pandas")
+
+
+def rows(path):
+    with path.open(encoding="utf-8-sig", newline="") as stream:
+        return list(csv.reader(stream))
+
+
+def test_risky_labels_stay_text(tmp_path):
+    risky = ["007", "NA", "=1+1", "+1", "-x", "@a", "\t=1", "TRUE", "SEPT2", "1/2", "'quoted"]
+    safe = ["Zürich", "May", 'a;=1,"b"']
+    frame = pd.DataFrame({"c1": 0.5}, index=risky + safe)
+    (path,) = write_frames({"=mode": frame}, tmp_path / "new" / "folder")
+    header, *body = rows(path)
+    assert header == ["'=mode", "c1"]
+    assert [row[0] for row in body] == [f"'{label}" for label in risky] + safe
+    restored = pd.read_csv(path, index_col=0).index.str.removeprefix("'")
+    assert list(restored) == list(frame.index) == risky + safe
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_numbers_are_exact_and_bare(tmp_path, dtype):
+    frame = pd.DataFrame({0: [1 / 3, 1e-30]}, index=[-1, 7], dtype=dtype)
+    (path,) = write_frames({"hour": frame}, tmp_path)
+    _, *body = rows(path)
+    assert [row[0] for row in body] == ["-1", "7"]
+    assert [frame[0].dtype.type(row[1]) for row in body] == list(frame[0].to_numpy())
+
+
+def test_file_names_are_safe_and_distinct(tmp_path):
+    modes = ["Day", "day", "day_2", "../up", "a/b", "a:b", "CON", "", "x" * 300]
+    frames = {mode: pd.DataFrame({"c": [number]}) for number, mode in enumerate(modes)}
+    paths = write_frames(frames, tmp_path)
+    stems = ["Day", "day_2", "day_2_2", "up", "a_b", "a_b_2", "CON_", "mode", "x" * 60]
+    assert paths == [tmp_path / f"{stem}.csv" for stem in stems]
+    assert [int(rows(path)[1][1]) for path in paths] == list(range(len(modes)))

@@ -1,0 +1,101 @@
+import datetime
+from decimal import Decimal
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from betatensor.files.read import read
+from betatensor.files.table import from_table
+
+pd = pytest.importorskip("pandas")
+
+
+@pytest.fixture
+def events():
+    rng = np.random.default_rng(0)
+    columns = {"a": rng.choice([30, 4, 100], 40), "b": rng.choice(list("zyxw"), 40)}
+    return pd.DataFrame({**columns, "v": rng.integers(1, 9, 40)})
+
+
+def test_matches_crosstab(events):
+    before = events.copy()
+    counts = pd.crosstab(events.a, events.b)
+    x = from_table(events, ["a", "b"])
+    assert_array_equal(x.to_dense(), counts)
+    assert [a.tolist() for a in x.labels.values()] == [list(counts.index), list(counts.columns)]
+    sums = pd.crosstab(events.b, events.a, events.v, aggfunc="sum").fillna(0)
+    assert_array_equal(from_table(events, ["b", "a"], "v").to_dense(), sums)
+    assert_array_equal(from_table(events.set_index(["a", "b"]), ["b", "a"], "v").to_dense(), sums)
+    assert events.equals(before)
+
+
+DAYS = np.array(["2024-01-02", "2024-02-01"], "datetime64[D]")
+
+
+@pytest.mark.parametrize(
+    ("column", "labels"),
+    [
+        (pd.to_datetime(DAYS[::-1]), DAYS),
+        (pd.to_datetime(DAYS[::-1], utc=True), DAYS),
+        ([datetime.date(2024, 2, 1), datetime.date(2024, 1, 2)], DAYS),
+        (pd.PeriodIndex(DAYS[::-1], freq="M"), ["2024-01", "2024-02"]),
+        (pd.Categorical(["high", "low"], ["low", "high"], ordered=True), ["low", "high"]),
+        (pd.Categorical(["b", "a"], ["b", "unused", "a"]), ["a", "b"]),
+        (pd.cut([15, 7], [5, 10, 20]), ["(5, 10]", "(10, 20]"]),
+        (pd.array([10, 9], "Int64"), [9, 10]),
+        (["10", "9"], [9, 10]),
+        (["NA", 7], ["7", "NA"]),
+        ([True, False], [False, True]),
+    ],
+)
+def test_labels_keep_their_kind_and_order(column, labels):
+    x = from_table(pd.DataFrame({"a": column, "b": 0, "v": [2, 1]}), ["a", "b"], "v")
+    assert x.labels["a"].dtype.kind == np.asarray(labels).dtype.kind
+    assert_array_equal(x.labels["a"], labels)
+    assert x.values.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("values", [pd.array([1, 2], "Int8"), [Decimal(1), Decimal(2)], ["1", "2"]])
+def test_kinds_of_values(values):
+    frame = pd.DataFrame({"a": 0, "b": 0, "v": values})
+    assert from_table(frame, ["a", "b"], "v").values.tolist() == [3]
+
+
+def test_empty_entries_are_counted_and_located():
+    columns = {"a": ["x", None, " ", "x"], "b": 1, "v": [1, 1, 1, np.nan]}
+    with pytest.raises(ValueError, match=r"row q, r, s: 3 rows .* 'a', 'v'"):
+        from_table(pd.DataFrame(columns, index=list("pqrs")), ["a", "b"], "v")
+
+
+@pytest.mark.parametrize(
+    ("modes", "value", "error", "pattern"),
+    [
+        ("ab", None, TypeError, "list of column names"),
+        ([], None, ValueError, "modes is empty"),
+        (["a", "c"], None, ValueError, "Choose from 'a', 'b', 'v'"),
+        (["a", "v"], "v", ValueError, "used twice"),
+        (["a", "v"], "b", ValueError, "row 0: .*not a number"),
+    ],
+)
+def test_bad_columns(events, modes, value, error, pattern):
+    with pytest.raises(error, match=pattern):
+        from_table(events, modes, value)
+
+
+def test_not_a_frame():
+    with pytest.raises(TypeError, match=r"bt\.read"):
+        from_table("events.csv", ["a", "b"])
+
+
+@pytest.mark.parametrize("index", [[], ["a"]])
+def test_parquet(events, tmp_path, write, refused, index):
+    pytest.importorskip("pyarrow")
+    events["b"] = pd.Categorical(events.b, list("zyxw"), ordered=True)
+    (events.set_index(index) if index else events).to_parquet(path := tmp_path / "x.parquet")
+    x = read(path, modes=["A", "b"])
+    assert_array_equal(x.to_dense(), pd.crosstab(events.a, events.b))
+    assert x.labels["b"].tolist() == list("zyxw")
+    refused(path, "Set modes.*'b', 'v'")
+    refused(path, "decimal does not apply", modes=["a", "b"], decimal=",")
+    refused(write(path.read_bytes()[:-9], "cut.parquet"), "not a readable", modes=["a", "b"])
