@@ -1,4 +1,5 @@
 import os
+import re
 from pathlib import Path
 
 import pytest
@@ -23,9 +24,9 @@ def refused():
     """Check that reading fails with one line that names the file and matches a pattern."""
 
     def check(path, pattern, **options):
-        with pytest.raises(ValueError, match=pattern) as caught:
+        with pytest.raises(ValueError, match=f"^{re.escape(str(path))}") as caught:
             read(path, **options)
-        assert str(caught.value).startswith(str(path))
+        assert re.search(pattern, str(caught.value).removeprefix(str(path)))
         assert "\n" not in str(caught.value)
 
     return check

@@ -126,7 +126,7 @@ def test_zarr_with_pickled_chunks(tmp_path, refused):
     pytest.importorskip("dask.array")
     path = tmp_path / "x.zarr"
     zarr.create_array(path, shape=(2, 2), dtype="f8", zarr_format=2, compressors=numcodecs.Pickle())
-    refused(path, "pickles")
+    refused(path, "pickle")
 
 
 @pytest.mark.parametrize("name", ["x.npy", "x.mat", "x.tns", "x.csv", "x.zarr"])

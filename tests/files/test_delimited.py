@@ -80,6 +80,21 @@ def test_labels(write, written, labels):
     assert [type(labels[0])(written[int(row)]) for row in x.values] == labels
 
 
+@pytest.mark.parametrize(
+    ("labels", "pattern"),
+    [
+        (["BERN", "Bern"], "look alike"),
+        (["Bern", "Bern."], "look alike"),
+        (["01/02/2024", "31/01/2024"], "sort as text"),
+        (["15 Mar 2024", "2 Jan 2024"], "sort as text"),
+    ],
+)
+def test_doubtful_labels_are_kept_with_a_warning(write, labels, pattern):
+    path = write("a,b\n" + "".join(f"{label},x\n" for label in labels), "x.csv")
+    with pytest.warns(UserWarning, match=pattern):
+        assert read(path, modes=["a", "b"]).labels["a"].tolist() == labels
+
+
 def test_labels_follow_the_decimal_comma(write):
     x = read(write("a;b;v\n10,5;x;0,5\n9;x;1\n", "x.csv"), modes=["a", "b"], value="v")
     assert x.labels["a"].tolist() == [9, 10.5]
@@ -99,6 +114,7 @@ def test_labels_follow_the_decimal_comma(write):
         (CLEAN.replace("amount", "amounts"), "Did you mean 'amounts'"),
         ("city,city,start hour,amount\na,b,1,1\n", "2 columns are named 'city'"),
         ("city,start hour,amount\n", "no rows"),
+        (CLEAN + "Bern,9,1\n" * 50 + "Bern\0,9,1\n", "line 56: .*NUL"),
         ("", "empty"),
     ],
 )

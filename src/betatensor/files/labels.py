@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+import warnings
 from decimal import Decimal
 from typing import Any
 
@@ -13,6 +14,9 @@ from ..extras import require
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", re.ASCII)
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9]\d*", re.ASCII)
 _PLAIN_FRACTION = re.compile(r"-?(0|[1-9]\d*)\.\d+", re.ASCII)
+_YEAR_LAST_DATE = re.compile(
+    r"(\d\d?[./-]\d\d?[./-]|\d\d?[ -][^\W\d]{3,9}[ -]|[^\W\d]{3,9} \d\d?, )(19|20)\d\d( .*)?"
+)
 
 
 def index_column(column: Any, decimal: str = ".") -> tuple[NDArray[np.int64], NDArray[Any]]:
@@ -28,6 +32,27 @@ def index_column(column: Any, decimal: str = ".") -> tuple[NDArray[np.int64], ND
         ranks, distinct = pd.factorize(distinct, sort=True)
         labels = _as_array(distinct)
     return np.append(ranks, -1)[codes], labels
+
+
+def warn_of_doubtful_text(mode: str, labels: NDArray[Any]) -> None:
+    """Point out labels that are taken as written, though that may not be what was meant."""
+    texts = labels.tolist() if labels.dtype.kind == "U" else []
+    first_spelling: dict[str, str] = {}
+    for text in texts:
+        folded = unicodedata.normalize("NFKC", text).casefold().removesuffix(".")
+        if (other := first_spelling.setdefault(folded, text)) != text:
+            warnings.warn(
+                f"{mode!r} has labels that look alike, such as {other!r} and {text!r}. "
+                "They stay apart: spell them the same if they mean the same.",
+                stacklevel=2,
+            )
+            break
+    if len(texts) > 1 and texts == sorted(texts) and all(map(_YEAR_LAST_DATE.fullmatch, texts)):
+        warnings.warn(
+            f"{mode!r} has dates such as {texts[0]!r}, which sort as text and not by time. "
+            "Write them like 2024-01-31, or parse them with pandas and use bt.from_table.",
+            stacklevel=2,
+        )
 
 
 def _as_array(index: Any) -> NDArray[Any]:

@@ -11,7 +11,7 @@ from ..extras import is_instance, require
 from ..sparse_tensor import SparseTensor
 from .columns import find_columns, no_modes_fault, wanted_columns
 from .faults import listed, parsing, quoted
-from .labels import index_column
+from .labels import index_column, warn_of_doubtful_text
 
 # Words the place of rows, given by position, as the user knows them: "line 7, 9".
 Locate = Callable[[Sequence[int]], str]
@@ -41,6 +41,11 @@ def from_table(
     ------
     ValueError
         If a column is missing, or any row has an empty label or value.
+
+    Warns
+    -----
+    UserWarning
+        If labels differ only by case or a final period, or are dates that sort as text.
 
     Examples
     --------
@@ -74,7 +79,9 @@ def read_parquet(
         raise no_modes_fault(stored)
     positions = find_columns(stored, wanted_columns(modes, value))
     with parsing("Parquet file"), parquet.ParquetFile(path) as file:
-        frame = file.read([stored[position] for position in positions]).to_pandas()
+        table = file.read([stored[position] for position in positions])
+        table.validate(full=True)  # Damaged text would otherwise fail only when it is used.
+        frame = table.to_pandas()
     return from_table(frame, modes, value)
 
 
@@ -92,6 +99,8 @@ def tensor_from_columns(
         raise ValueError("The table has no rows of data. Check that it is complete.")
     labels = {name: entries for name, (_, entries) in indexed.items()}
     numbers = np.ones(len(coords), np.int64) if values is None else _as_numbers(values, locate)
+    for name, entries in labels.items():
+        warn_of_doubtful_text(name, entries)
     return SparseTensor(coords, numbers, [len(a) for a in labels.values()], labels=labels)
 
 

@@ -54,7 +54,11 @@ def read_text(path: Path, encoding: str | None) -> str:
             "Set encoding to the file's code page, such as cp1252 for Western Windows, "
             "or save it as UTF-8."
         ) from None
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(f"line {line}: Found a NUL byte, which is not text. {DAMAGED}")
+    return text
 
 
 @contextmanager
@@ -76,7 +80,7 @@ def _marked_encoding(content: bytes) -> str | None:
         return "utf-16-be" if even > odd else "utf-16-le"
     if even or odd:
         raise ValueError(
-            "This is neither text nor a known binary format. "
+            "This holds NUL bytes, so it is neither text nor a known binary format. "
             "Save it as .npy, .npz, .mat, .tns, CSV, TSV, Parquet or Zarr."
         )
     return None
