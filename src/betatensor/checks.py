@@ -35,6 +35,18 @@ def real_number(name: str, value: Any, least: float = -math.inf) -> float:
     return float(value)
 
 
+def positive_number(name: str, value: Any) -> float:
+    if real_number(name, value) <= 0:
+        raise ValueError(f"{name} must be above 0, not {value!r}.")
+    return float(value)
+
+
+def fraction(name: str, value: Any) -> float:
+    if not 0 < real_number(name, value) < 1:
+        raise ValueError(f"{name} must be above 0 and below 1, not {value!r}.")
+    return float(value)
+
+
 def one_of(name: str, value: Any, allowed: Collection[str]) -> str:
     """Return `value` if it is among the `allowed` words."""
     if isinstance(value, str) and value in allowed:
@@ -42,6 +54,21 @@ def one_of(name: str, value: Any, allowed: Collection[str]) -> str:
     fault = ValueError if isinstance(value, str) else TypeError
     choices = ", ".join(map(repr, allowed))
     raise fault(f"{name} must be one of {choices}, not {value!r}.{suggestion(value, allowed)}")
+
+
+def mode_number(
+    name: str, value: Any, count: int, names: Sequence[str], what: str = "a mode"
+) -> int:
+    """Return a position below `count`, given as a number (from the end if negative) or a name."""
+    if isinstance(value, str) and value in names:
+        return names.index(value)
+    allowed = f"from 0 to {count - 1}" + (f" or one of {list(names)}" if names else "")
+    message = f"{name} must be {what} {allowed}, not {value!r}."
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral | str):
+        raise TypeError(message)
+    if isinstance(value, str) or not -count <= int(value) < count:
+        raise ValueError(message)
+    return int(value) % count
 
 
 def suggestion(word: object, allowed: Collection[str]) -> str:

@@ -1,0 +1,151 @@
+"""What the engine needs beyond the array API, with defaults for eager libraries."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = Any
+Blocks = tuple[Array, ...]
+Span = Any  # a stretch of one axis; only the backend that made it looks inside
+WHOLE = slice(None)
+
+# A visit returns pieces to join along their last axis, and terms to add up.
+Visited = tuple[Sequence[Array], Sequence[Array]]
+Visit = Callable[[Span], Visited]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+@dataclass(frozen=True)
+class Backend:
+    """An array library, with the precision and the device of one fit."""
+
+    precision: str
+    device: Any = None
+
+    name: ClassVar[str]  # also the module that opt_einsum dispatches to
+    xp: ClassVar[Any]
+    compiles: ClassVar[bool] = False
+    converts_by_tile: ClassVar[bool] = False
+
+    @classmethod
+    def on(cls, precision: str, device: Any) -> "Backend":
+        """The backend for a device as the user spelt it."""
+        return cls(precision, device)
+
+    @property
+    def dtype(self) -> Any:
+        return getattr(self.xp, self.precision)
+
+    @property
+    def wide_dtype(self) -> Any:
+        """The type in which losses are added up."""
+        return self.xp.float64
+
+    @property
+    def tile_cells(self) -> int:
+        """How many cells to work on at once."""
+        return 2**16
+
+    @contextmanager
+    def session(self, threads: int | None = None) -> Iterator[None]:
+        """Hold the library's settings for a computation, and restore them afterwards."""
+        yield
+
+    def compile(self, function: Function) -> Function:
+        """A fast form of a pure function of arrays, tuples and hashable settings."""
+        return function
+
+    def adopt(self, array: NDArray[Any]) -> Array:
+        """A NumPy array on the device, in its own type, and shared where that is possible."""
+        return self.xp.asarray(array, device=self.device)
+
+    def floats(self, values: Any) -> Array:
+        """A copy of host values on the device, in the working precision."""
+        return self.adopt(np.array(values, dtype=self.precision, order="C"))
+
+    @staticmethod
+    def to_numpy(array: Array) -> NDArray[Any]:
+        return np.asarray(array)
+
+    def widen(self, array: Array) -> Array:
+        return self.xp.astype(array, self.wide_dtype)
+
+    def compact(self, array: Array, shape: Sequence[int]) -> Array:
+        """Reshape to row-major storage: opt_einsum returns transposed views, which are slow."""
+        return self.xp.reshape(self.xp.reshape(array, (-1,)), tuple(shape))
+
+    def window(self, array: Array, *spans: Span) -> Array:
+        """The part of `array` under one span per axis."""
+        return array[spans]
+
+    def length_of(self, span: Span) -> int:
+        return span.stop - span.start
+
+    def sweep(self, length: int, step: int, visit: Visit) -> Visited:
+        """Visit `range(length)` in spans of `step`; join the pieces and add up the terms."""
+        if length <= step:
+            return visit(slice(0, length))
+        spans = [slice(start, min(start + step, length)) for start in range(0, length, step)]
+        pieces, terms = visit(spans[0])
+        joined = [
+            self.xp.empty((*piece.shape[:-1], length), dtype=piece.dtype, device=self.device)
+            for piece in pieces
+        ]
+
+        def keep(span: slice, pieces: Sequence[Array]) -> None:
+            for whole, piece in zip(joined, pieces, strict=True):
+                whole[..., span] = piece
+
+        def visit_all(share: Sequence[slice]) -> Sequence[Array]:
+            totals = None
+            for span in share:
+                pieces, terms = visit(span)
+                keep(span, pieces)
+                totals = terms if totals is None else _add_into(totals, terms)
+            return totals or ()
+
+        keep(spans[0], pieces)
+        for totals in self._share_out(visit_all, spans[1:]):
+            terms = _add_into(terms, totals)
+        return joined, terms
+
+    def _share_out(
+        self, work: Callable[[Sequence[slice]], Sequence[Array]], spans: Sequence[slice]
+    ) -> list[Sequence[Array]]:
+        return [work(spans)]
+
+    def dot(self, a: Array, b: Array) -> Array:
+        """The sum of `a * b` over all cells."""
+        return self.xp.sum(a * b)
+
+    def row_dots(self, a: Array, b: Array) -> Array:
+        """The sum of `a * b` along each row. May overwrite `a`."""
+        a *= b
+        return a @ self.xp.ones(a.shape[1], dtype=a.dtype, device=self.device)
+
+    def zero_unless(self, keep: Array, array: Array) -> Array:
+        """`array` where `keep` is true and 0 elsewhere, even over NaN."""
+        return self.xp.where(keep, array, 0.0)
+
+    def take_rows(self, table: Array, index: Array) -> Array:
+        return self.xp.take(table, index, axis=0)
+
+    def scatter_rows(
+        self, length: int, index: Array, weights: Array, table: Array, source: Array | None
+    ) -> Array:
+        """Add `weights[z] * table[source[z]]` to row `index[z]` of `length` rows of zeros.
+
+        Without `source`, row z of the table is meant.
+        """
+        raise NotImplementedError
+
+
+def _add_into(totals: Sequence[Array], terms: Sequence[Array]) -> list[Array]:
+    sums = list(totals)
+    for position, term in enumerate(terms):
+        sums[position] += term
+    return sums

@@ -1,0 +1,134 @@
+"""NumPy: tiles are shared out among threads, each with a single-threaded BLAS."""
+
+import functools
+import itertools
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, cast
+
+import numpy as np
+import scipy.sparse
+from threadpoolctl import ThreadpoolController
+
+from .base import Array, Backend, Function
+
+# Each operation on a tile takes the interpreter lock, so more threads would mostly queue for it.
+_MOST_THREADS_BY_DEFAULT = 8
+
+# Pool threads start with an empty context, so a sweep inside a sweep stays on its thread.
+_team: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("team", default=None)
+
+
+class NumpyBackend(Backend):
+    name = "numpy"
+    xp = np
+    converts_by_tile = True
+
+    @classmethod
+    def on(cls, precision: str, device: Any) -> Backend:
+        if device not in (None, "cpu"):
+            raise ValueError(
+                f"device={device!r} is not possible with NumPy, which has only 'cpu'. "
+                "Pass backend='torch' or backend='jax'."
+            )
+        return cls(precision)
+
+    @property
+    def tile_cells(self) -> int:
+        return 2**16 if _team.get() is None else 2**17
+
+    @contextmanager
+    def session(self, threads: int | None = None) -> Iterator[None]:
+        keep_freed_memory()
+        with _blas.single_threaded() as usual_threads:
+            count = threads or min(usual_threads, _MOST_THREADS_BY_DEFAULT)
+            with ThreadPoolExecutor(count, thread_name_prefix="betatensor") as pool:
+                token = _team.set((pool, count) if count > 1 else None)
+                try:
+                    yield
+                finally:
+                    _team.reset(token)
+
+    def compile(self, function: Function) -> Function:
+        return _quietly(function)
+
+    def _share_out(
+        self, work: Callable[[Sequence[slice]], Sequence[Array]], spans: Sequence[slice]
+    ) -> list[Sequence[Array]]:
+        team = _team.get()
+        if team is None or len(spans) < 2:
+            return [work(spans)]
+        pool, count = team[0], min(team[1], len(spans))
+        # Fixed shares keep the order of the sums, so a fit repeats bit for bit.
+        edges = [len(spans) * share // count for share in range(count + 1)]
+        return list(pool.map(_quietly(work), (spans[a:b] for a, b in itertools.pairwise(edges))))
+
+    def dot(self, a: Array, b: Array) -> Array:
+        return np.vdot(a, b)
+
+    def zero_unless(self, keep: Array, array: Array) -> Array:
+        # np.where branches on every cell, and is several times slower on a scattered mask.
+        bits = np.dtype(f"i{array.itemsize}")
+        return (array.view(bits) * keep).view(array.dtype)
+
+    def take_rows(self, table: Array, index: Array) -> Array:
+        return table.take(index, axis=0)
+
+    def scatter_rows(
+        self, length: int, index: Array, weights: Array, table: Array, source: Array | None
+    ) -> Array:
+        shape = (length, len(table))
+        if source is None:
+            columns = np.arange(len(table) + 1, dtype=index.dtype)
+            return scipy.sparse.csc_array((weights, index, columns), shape=shape) @ table
+        product = scipy.sparse.coo_array((weights, (index, source)), shape=shape) @ table
+        return np.reshape(product, (length, -1))
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    """Stop glibc from returning a tile's temporaries to the system after every tile.
+
+    It keeps twice the size of the largest block freed so far, so free a large one, untouched.
+    """
+    np.empty(2**24, np.uint8)
+
+
+def _quietly(function: Function) -> Function:
+    """Underflow is routine here, and the loop turns anything worse into an error."""
+    return cast(Function, np.errstate(all="ignore")(function))
+
+
+class _Blas:
+    """BLAS's thread count is global, so overlapping fits share one limit."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+
+    @functools.cached_property
+    def _libraries(self) -> Any:
+        return ThreadpoolController().select(user_api="blas")
+
+    @contextmanager
+    def single_threaded(self) -> Iterator[int]:
+        """Limit BLAS to one thread, and yield the count that it had."""
+        with self._lock:
+            if not self._users:
+                counts = [library["num_threads"] for library in self._libraries.info()]
+                self._usual = min(counts, default=1)
+                self._limit = self._libraries.limit(limits=1)
+            self._users += 1
+        try:
+            yield self._usual
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._limit.restore_original_limits()
+
+
+_blas = _Blas()

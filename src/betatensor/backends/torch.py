@@ -1,0 +1,81 @@
+"""PyTorch, on any of its devices."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import array_api_compat.torch
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from .base import Array, Backend
+from .numpy import keep_freed_memory
+
+
+class TorchBackend(Backend):
+    name = "torch"
+    xp = array_api_compat.torch
+
+    @classmethod
+    def on(cls, precision: str, device: Any) -> Backend:
+        try:
+            probe = torch.empty(0, dtype=getattr(torch, precision), device=device)
+        except (AssertionError, ImportError, RuntimeError, TypeError) as error:
+            raise ValueError(
+                f"torch cannot use {precision} on device={device!r}: "
+                f"{str(error).splitlines()[0]}. Choose another device, such as 'cpu'."
+            ) from error
+        return cls(precision, probe.device)
+
+    @property
+    def wide_dtype(self) -> Any:
+        return torch.float32 if self.device.type == "mps" else torch.float64
+
+    @property
+    def tile_cells(self) -> int:
+        return 2**17 * torch.get_num_threads() if self.device.type == "cpu" else 2**25
+
+    @contextmanager
+    def session(self, threads: int | None = None) -> Iterator[None]:
+        keep_freed_memory()
+        usual_threads = torch.get_num_threads()
+        if threads:
+            torch.set_num_threads(threads)
+        try:
+            yield
+        finally:
+            if threads:
+                torch.set_num_threads(usual_threads)
+
+    def adopt(self, array: NDArray[Any]) -> Array:
+        if not array.dtype.isnative or any(stride < 0 for stride in array.strides):
+            array = np.array(array, array.dtype.newbyteorder("="), order="C")
+        with warnings.catch_warnings():
+            # We never write to the user's arrays, so a read-only one can be shared.
+            warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+            return torch.from_numpy(array).to(self.device)
+
+    @staticmethod
+    def to_numpy(array: Array) -> NDArray[Any]:
+        if array.dtype == torch.bfloat16:
+            array = array.float()
+        return array.numpy(force=True)
+
+    def dot(self, a: Array, b: Array) -> Array:
+        return torch.dot(a.reshape(-1), b.reshape(-1))
+
+    def take_rows(self, table: Array, index: Array) -> Array:
+        return table.index_select(0, index)
+
+    def scatter_rows(
+        self, length: int, index: Array, weights: Array, table: Array, source: Array | None
+    ) -> Array:
+        total = table.new_zeros((length, table.shape[1]))
+        step = max(1, self.tile_cells // table.shape[1])
+        for start in range(0, len(index), step):
+            span = slice(start, start + step)
+            rows = table[span] if source is None else self.take_rows(table, source[span])
+            total.index_add_(0, index[span].long(), rows * weights[span, None])
+        return total

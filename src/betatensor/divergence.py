@@ -1,0 +1,161 @@
+"""The β-divergence: its loss, the tensors P and Q, and the exponents of the updates.
+
+With r = x/y, the loss of a cell is y^β·φ(r), Q is y^(β−1) and P is r·Q. φ is written so that it
+cancels within the cell, which keeps a float32 loss accurate near a perfect fit.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .backends import Array, Backend
+from .checks import one_of, real_number
+
+NAMED_BETAS = {"itakura-saito": 0.0, "kullback-leibler": 1.0, "frobenius": 2.0}
+
+
+def checked_beta(name: str, beta: Any) -> float:
+    if isinstance(beta, str):
+        return NAMED_BETAS[one_of(f"{name}, if not a number,", beta, NAMED_BETAS)]
+    return real_number(name, beta)
+
+
+class Powered(NamedTuple):
+    """P and Q on some cells, and the sum of their losses. A Q of None is all ones."""
+
+    p: Array
+    q: Array | None
+    loss: Array | None
+
+
+@dataclass(frozen=True)
+class Divergence:
+    beta: float
+    backend: Backend
+
+    @property
+    def gamma(self) -> float:
+        """The exponent of a multiplicative update."""
+        if self.beta < 1:
+            return 1 / (2 - self.beta)
+        return 1 / (self.beta - 1) if self.beta > 2 else 1.0
+
+    @property
+    def q_is_polynomial(self) -> bool:
+        """Whether Q is 1 or the model, so that its contractions need no pass over the cells."""
+        return self.beta in (1, 2)
+
+    @property
+    def chi1_is_reference(self) -> bool:
+        return self.beta == 1
+
+    @property
+    def p_is_data(self) -> bool:
+        return self.beta == 2
+
+    def chi1(self, block: Array, reference: Array) -> Array:
+        if self.chi1_is_reference:
+            return reference
+        return block if self.beta >= 2 else reference * self.power(block / reference, self.beta - 1)
+
+    def chi2(self, block: Array, reference: Array) -> Array:
+        return block if self.beta <= 1 else block * self.power(block / reference, self.beta - 1)
+
+    def power(self, base: Array, exponent: float) -> Array:
+        """`base ** exponent`, by a root or a division where those serve: they cost a fifth."""
+        if exponent == 1:
+            return base
+        if exponent == 0.5:
+            return self.backend.xp.sqrt(base)
+        if exponent in (-0.5, -1):
+            return 1.0 / self.power(base, -exponent)
+        return base * base if exponent == 2 else base**exponent
+
+    @functools.cached_property
+    def tiny(self) -> float:
+        """The smallest normal number."""
+        return float(np.finfo(self.backend.precision).tiny)
+
+    @functools.cached_property
+    def resolution(self) -> float:
+        return float(np.finfo(self.backend.precision).eps)
+
+    def powered(self, x: Array | None, y: Array, weights: Array | None, with_loss: bool) -> Powered:
+        """Evaluate data `x` against model values `y`, which may be overwritten.
+
+        An `x` of None is all zeros, and gives no P. Where a weight is 0, `x` must be finite.
+        """
+        if self.p_is_data and x is not None:
+            return self._squared_error(x, y, weights, with_loss)
+        y = self._guarded(y)
+        q = weights if self.beta == 1 else _weighted(self.power(y, self.beta - 1), weights)
+        if x is None:
+            return Powered(None, q, self._total(y, q) / self.beta if with_loss else None)
+        ratio, loss = x / y, None
+        if with_loss:
+            loss = self._loss(ratio, y, q, weights)
+        if q is not None:
+            ratio *= q
+        return Powered(ratio, q, loss)
+
+    def _squared_error(self, x: Array, y: Array, weights: Array | None, with_loss: bool) -> Powered:
+        loss = None
+        if with_loss:
+            residual = x - y
+            loss = self._total(residual, _weighted(residual, weights)) / 2
+        return Powered(_weighted(x, weights), _weighted(y, weights), loss)
+
+    def _guarded(self, y: Array) -> Array:
+        """Keep `y` far enough from 0 for its powers to be finite. The data's scale is about 1."""
+        least = self.tiny ** (0.7 / max(1, self.beta, 1 - self.beta))
+        if least > self.resolution**2:
+            return self.backend.xp.clip(y, min=least)
+        y += least  # a fifth of the cost of clipping, and too small to show
+        return y
+
+    def _loss(self, ratio: Array, y: Array, q: Array | None, weights: Array | None) -> Array:
+        if self.beta <= 0 and weights is not None:
+            # φ(0) is infinite, and a weight of 0 would not cancel that.
+            ratio = ratio + self.backend.xp.astype(weights == 0, ratio.dtype)
+        phi, factor = self._phi(ratio)
+        if q is None:
+            return self._total(phi, y) * factor
+        phi *= y
+        return self._total(phi, q) * factor
+
+    def _phi(self, ratio: Array) -> tuple[Array, float]:
+        """d(r | 1), as a new array and a constant factor."""
+        xp, beta = self.backend.xp, self.beta
+        if beta in (0.5, 1.5):
+            root = xp.sqrt(ratio)
+            phi = root - 1.0
+            phi *= phi
+            if beta == 0.5:
+                return phi, 2.0
+            root += 0.5
+            phi *= root
+            return phi, 4 / 3
+        # Two forms of one function, each free of the pole at its own end: β = 1 or β = 0.
+        exponent, factor = (beta - 1, 1 / beta) if beta > 0.5 else (beta, 1 / (beta - 1))
+        # Zeros take slow paths in log and expm1. Move them, unless tiny^β would show.
+        would_show = beta > 0 and self.tiny**beta > self.resolution / 10
+        shifted = ratio + (0.0 if would_show else self.tiny)
+        phi = xp.log(shifted)
+        if exponent:
+            phi *= exponent
+            phi = xp.expm1(phi)
+            phi *= 1 / exponent
+        if beta > 0.5:
+            phi *= ratio
+        shifted -= 1.0
+        phi -= shifted
+        return phi, factor
+
+    def _total(self, a: Array, b: Array | None) -> Array:
+        return self.backend.widen(self.backend.xp.sum(a) if b is None else self.backend.dot(a, b))
+
+
+def _weighted(values: Array, weights: Array | None) -> Array:
+    return values if weights is None else values * weights
