@@ -1,0 +1,66 @@
+"""Contractions through cached opt_einsum expressions, and a memo of their results."""
+
+import functools
+import operator
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import opt_einsum
+
+from ..backends import Array, Backend
+from .einsum import Shape, among
+
+
+def contract(backend: Backend, inputs: Sequence[str], output: str, *arrays: Array) -> Array:
+    """An einsum. An output index that no input has becomes an axis of length 1."""
+    if len(inputs) == 1 and inputs[0] == output:
+        return arrays[0]
+    shapes = tuple([tuple(array.shape) for array in arrays])
+    expression, swapped, shape = _plan(tuple(inputs), output, shapes)
+    result = expression(*(arrays[::-1] if swapped else arrays), backend=backend.name)
+    return result if shape is None else backend.xp.reshape(result, shape)
+
+
+@functools.lru_cache(maxsize=4096)
+def _plan(
+    inputs: tuple[str, ...], output: str, shapes: tuple[Shape, ...]
+) -> tuple[Any, bool, Shape | None]:
+    sizes = dict(zip("".join(inputs), sum(shapes, ()), strict=True))
+    present = among(output, "".join(inputs))
+    # opt_einsum's tensordot puts the second operand's indices first. Matching saves a copy.
+    swapped = len(inputs) == 2 and present[:1] in inputs[0]
+    if swapped:
+        inputs, shapes = inputs[::-1], shapes[::-1]
+    expression = opt_einsum.contract_expression(
+        f"{','.join(inputs)}->{present}", *shapes, optimize=path_search(len(inputs))
+    )
+    shape = None if present == output else tuple(sizes.get(index, 1) for index in output)
+    return expression, swapped, shape
+
+
+def path_search(operands: int) -> Any:
+    """The exhaustive search takes factorial time."""
+    return "optimal" if operands <= 4 else "greedy"
+
+
+class Memo:
+    """Results that stay valid while their inputs are the very same arrays.
+
+    An update replaces one block, so whatever does not depend on that block is found here.
+    """
+
+    _KEPT = 3  # the reference, χ₁ and χ₂
+
+    def __init__(self) -> None:
+        self._entries: dict[Hashable, list[tuple[Sequence[Array], Any]]] = {}
+
+    def get(self, key: Hashable, inputs: Sequence[Array], compute: Callable[[], Any]) -> Any:
+        entries = self._entries.setdefault(key, [])
+        for position, (known, _) in enumerate(entries):
+            if all(map(operator.is_, known, inputs)):
+                entries.append(entries.pop(position))
+                break
+        else:
+            del entries[: 1 - self._KEPT]  # first, so that the memory can be used again
+            entries.append((inputs, compute()))
+        return entries[-1][1]

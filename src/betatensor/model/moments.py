@@ -1,0 +1,92 @@
+"""Contractions of 1, or of the model itself, over all cells without visiting them."""
+
+import functools
+from dataclasses import dataclass
+
+from ..backends import Array, Backend, Blocks
+from .contraction import Memo, contract
+from .einsum import Model, among, distinct, unused_letters, without
+
+Operand = tuple[str, Array]
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The tensor of ones, or the model of `reference`, times `weights` that vary in some modes.
+
+    Each block is first summed over the modes that it alone carries: for ones that gives column
+    sums, and for the model Gram matrices.
+    """
+
+    backend: Backend
+    model: Model
+    reference: Blocks | None = None
+    weights: tuple[Operand, ...] = ()
+
+    @classmethod
+    def of_power(
+        cls,
+        backend: Backend,
+        model: Model,
+        reference: Blocks,
+        power: float,
+        weights: tuple[Operand, ...] = (),
+    ) -> "Moments":
+        """The model of `reference` to the power 0 or 1."""
+        return cls(backend, model, reference if power else None, weights)
+
+    def onto(self, k: int, blocks: Blocks, memo: Memo) -> Array:
+        """The contraction with every block but `k`; it broadcasts to that block's shape."""
+        operands = self._operands(blocks, memo, left_out=k)
+        if self.reference is not None:
+            operands.append((self._reference_terms[k], self.reference[k]))
+        return self._contract(operands, self.model.terms[k])
+
+    def total(self, blocks: Blocks) -> Array:
+        """The contraction with the whole model of `blocks`."""
+        return self._contract(self._operands(blocks, Memo(), left_out=None), "")
+
+    def _operands(self, blocks: Blocks, memo: Memo, left_out: int | None) -> list[Operand]:
+        operands = list(self.weights)
+        for j, block in enumerate(blocks):
+            if j != left_out:
+                inputs = [block] if self.reference is None else [block, self.reference[j]]
+                summed = functools.partial(self._summed, j, block)
+                operands += memo.get(("moment", j, len(inputs)), inputs, summed)
+        return operands
+
+    def _summed(self, j: int, block: Array) -> list[Operand]:
+        term = self.model.terms[j]
+        private = without(_private_modes(self.model)[j], "".join(w for w, _ in self.weights))
+        operands = [(term, block)]
+        if self.reference is not None:
+            operands.append((self._reference_terms[j], self.reference[j]))
+            if self.model.size_of(without(term, private)) > max(256, self.model.size_of(private)):
+                return operands  # its Gram matrix would be larger than the block
+        if not private:
+            return operands
+        kept = without(distinct("".join(t for t, _ in operands)), private)
+        return [(kept, self._contract(operands, kept))]
+
+    def _contract(self, operands: list[Operand], output: str) -> Array:
+        terms, arrays = zip(*operands, strict=True)
+        return contract(self.backend, terms, output, *arrays)
+
+    @property
+    def _reference_terms(self) -> tuple[str, ...]:
+        return _renamed_terms(self.model)
+
+
+@functools.lru_cache(maxsize=256)
+def _private_modes(model: Model) -> tuple[str, ...]:
+    every = "".join(model.terms)
+    alone = "".join(mode for mode in model.modes if every.count(mode) == 1)
+    return tuple(among(term, alone) for term in model.terms)
+
+
+@functools.lru_cache(maxsize=256)
+def _renamed_terms(model: Model) -> tuple[str, ...]:
+    """The terms of a second copy of the model, which shares only the modes."""
+    every = model.indices_of(range(len(model.terms)))
+    renamed = dict(zip(without(every, model.modes), unused_letters(every), strict=False))
+    return tuple("".join(renamed.get(index, index) for index in term) for term in model.terms)

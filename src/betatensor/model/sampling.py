@@ -1,0 +1,193 @@
+"""A model at listed cells, at a cost that follows their number.
+
+Runs of blocks are contracted into tables, with a row per combination of their modes. The value
+of a cell is then the contraction of one row from each table.
+"""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import opt_einsum
+from numpy.typing import NDArray
+
+from ..backends import Array, Backend, Span, Visited
+from . import costs
+from .contraction import contract
+from .einsum import Model, among, distinct, unused_letters, without
+from .tree import Tree, plan_tree
+
+Lookups = tuple[Array | None, ...]  # per table, each cell's row; None for a table without modes
+
+
+@dataclass(frozen=True)
+class Sampling:
+    tables: tuple[Tree, ...]
+
+    @classmethod
+    def of(cls, model: Model, runs: Sequence[tuple[int, ...]]) -> "Sampling":
+        held = [model.indices_of(run) for run in runs]
+        every = "".join(held)
+        shared = "".join(i for i in without(distinct(every), model.modes) if every.count(i) > 1)
+        return cls(
+            tuple(
+                plan_tree(model, run, among(model.modes, own), among(shared, own))
+                for run, own in zip(runs, held, strict=True)
+            )
+        )
+
+    @property
+    def model(self) -> Model:
+        return self.tables[0].model
+
+    def table_of(self, k: int) -> int:
+        return next(g for g, table in enumerate(self.tables) if k in table.blocks)
+
+    def lookups(self, backend: Backend, coords: NDArray[np.int64]) -> Lookups:
+        def rows(table: Tree) -> Array:
+            columns = tuple(coords[:, self.model.modes.index(mode)] for mode in table.rows)
+            flat = np.ravel_multi_index(columns, self.model.shape_of(table.rows))
+            return backend.adopt(flat.astype(np.int32 if table.shape[0] < 2**31 else np.int64))
+
+        return tuple(rows(table) if table.rows else None for table in self.tables)
+
+    def values(self, backend: Backend, tables: Sequence[Array], lookups: Lookups) -> Array:
+        """The model at the listed cells."""
+        last = self._narrowest
+
+        def visit(span: Span) -> Visited:
+            rows = self._gather(backend, tables, lookups, span, range(len(tables)))
+            return [backend.row_dots(rows[last], self._all_but(backend, last, rows))], []
+
+        step = max(1, 2 * backend.tile_cells // self._per_cell[1])
+        return backend.sweep(_count(lookups), step, visit)[0][0]
+
+    def products(
+        self,
+        backend: Backend,
+        weights: Array,
+        tables: Sequence[Array],
+        lookups: Lookups,
+        wanted: Sequence[int],
+    ) -> Sequence[Array]:
+        """For each wanted table, the cells' `weights` contracted with all the other tables."""
+        lengths = [table.shape[0] for table in self.tables]
+        if len(tables) == 2 and all(table.rows for table in self.tables):
+            return [
+                backend.scatter_rows(lengths[g], lookups[g], weights, tables[1 - g], lookups[1 - g])
+                for g in wanted
+            ]
+        needed = [g for g in range(len(tables)) if list(wanted) != [g]]
+
+        def visit(span: Span) -> Visited:
+            rows = self._gather(backend, tables, lookups, span, needed)
+            here = backend.window(weights, span)
+
+            def product(g: int) -> Array:
+                if lookups[g] is None:
+                    return self._all_but(backend, g, rows, here)
+                index, others = backend.window(lookups[g], span), self._all_but(backend, g, rows)
+                return backend.scatter_rows(lengths[g], index, here, others, None)
+
+            return [], [product(g) for g in wanted]
+
+        # Each span adds into whole tables, so it should be at least as large as they are.
+        entries = max(4 * backend.tile_cells, *(np.prod(self.tables[g].shape) for g in wanted))
+        return backend.sweep(_count(lookups), max(1, int(entries) // self._per_cell[1]), visit)[1]
+
+    def _gather(
+        self,
+        backend: Backend,
+        tables: Sequence[Array],
+        lookups: Lookups,
+        span: Span,
+        needed: Sequence[int],
+    ) -> dict[int, Array]:
+        return {
+            g: tables[g]
+            if lookups[g] is None
+            else backend.take_rows(tables[g], backend.window(lookups[g], span))
+            for g in needed
+        }
+
+    def _all_but(
+        self, backend: Backend, left_out: int, rows: dict[int, Array], weights: Array | None = None
+    ) -> Array:
+        """Contract the other tables' rows: cell by cell, or summed with `weights`."""
+        others = [g for g in rows if g != left_out]
+        inputs = [self._terms[g] for g in others]
+        arrays = [backend.xp.reshape(rows[g], self._row_shapes[g]) for g in others]
+        if weights is not None:
+            inputs, arrays = [*inputs, self._cell], [*arrays, weights]
+        result = contract(backend, inputs, self._terms[left_out], *arrays)
+        return backend.compact(result, (-1, self.tables[left_out].shape[1]))
+
+    @functools.cached_property
+    def _cell(self) -> str:
+        return next(unused_letters("".join(self.model.terms)))
+
+    @functools.cached_property
+    def _terms(self) -> list[str]:
+        return [self._cell * bool(table.rows) + table.columns for table in self.tables]
+
+    @functools.cached_property
+    def _row_shapes(self) -> list[tuple[int, ...]]:
+        return [(-1,) * bool(t.rows) + self.model.shape_of(t.columns) for t in self.tables]
+
+    @functools.cached_property
+    def _narrowest(self) -> int:
+        listed = [g for g, table in enumerate(self.tables) if table.rows]
+        return min(listed, key=lambda g: self.tables[g].shape[1])
+
+    @functools.cached_property
+    def _per_cell(self) -> tuple[float, int]:
+        """The multiply-adds to contract one cell's rows, and the widest array on the way."""
+        cells = 1024
+        shapes = [tuple(cells if n < 0 else n for n in shape) for shape in self._row_shapes]
+        info: Any = opt_einsum.contract_path(
+            f"{','.join(self._terms)}->{self._cell}", *shapes, shapes=True, optimize="greedy"
+        )[1]
+        widths = [table.shape[1] for table in self.tables if table.rows]
+        return float(info.opt_cost) / 2 / cells, max(
+            int(info.largest_intermediate) // cells, *widths
+        )
+
+    def cost(self, count: int) -> float:
+        """Nanoseconds for an iteration over `count` cells."""
+        per_cell = 0.0
+        for table in self.tables:
+            length, width = table.shape
+            missed = costs.CACHE_MISS * (length * width > costs.CACHE_ENTRIES)
+            per_cell += 2 * (costs.LOOKUP + missed + costs.GATHER * width) * bool(table.rows)
+        if len(self.tables) > 2:
+            per_cell = 1.5 * per_cell + costs.EINSUM * self._per_cell[0] * (len(self.tables) + 1)
+        return count * per_cell + costs.TREE_WALKS * sum(table.cost for table in self.tables)
+
+
+def _count(lookups: Lookups) -> int:
+    return next(rows.shape[0] for rows in lookups if rows is not None)
+
+
+@functools.lru_cache(maxsize=256)
+def plan_sampling(model: Model, count: int) -> Sampling:
+    """Merge neighbouring tables, the best pair first, and keep the cheapest plan on the way.
+
+    Neighbours in the order of the updates share their passes over the cells.
+    """
+    plan = Sampling.of(model, [(k,) for k in range(len(model.terms))])
+    plans = [plan]
+    while len(plan.tables) > 2:
+        runs = [tuple(sorted(table.blocks)) for table in plan.tables]
+        mergers = [
+            Sampling.of(model, [*runs[:g], first + second, *runs[g + 2 :]])
+            for g, (first, second) in enumerate(itertools.pairwise(runs))
+        ]
+        mergers = [merger for merger in mergers if sum(bool(t.rows) for t in merger.tables) > 1]
+        if not mergers:
+            break
+        plan = min(mergers, key=lambda merger: merger.cost(count))
+        plans.append(plan)
+    return min(plans, key=lambda plan: plan.cost(count))

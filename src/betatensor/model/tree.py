@@ -1,0 +1,147 @@
+"""Some blocks of a model, contracted pair by pair into one matrix.
+
+Going up the tree gives the matrix. Going down carries a product with the data back onto one
+block. Both reuse what an update has left unchanged, so blocks share most of the work.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import opt_einsum
+
+from ..backends import Array, Backend, Blocks
+from . import costs
+from .contraction import Memo, contract, path_search
+from .einsum import Model, among, without
+
+
+@dataclass(frozen=True)
+class Node:
+    indices: str
+    blocks: tuple[int, ...]
+    children: tuple["Node", ...]
+
+
+@dataclass(frozen=True)
+class Tree:
+    """The contraction of `root.blocks` into a matrix of `rows` by `columns`."""
+
+    model: Model
+    root: Node
+    rows: str
+    columns: str
+
+    @property
+    def blocks(self) -> tuple[int, ...]:
+        return self.root.blocks
+
+    @functools.cached_property
+    def shape(self) -> tuple[int, int]:
+        return self.model.size_of(self.rows), self.model.size_of(self.columns)
+
+    @property
+    def cost(self) -> float:
+        return _cost(self.model, self.root)
+
+    def matrix(self, backend: Backend, blocks: Blocks, memo: Memo) -> Array:
+        if not self.blocks:
+            return backend.xp.ones((1, 1), dtype=backend.dtype, device=backend.device)
+
+        def compute() -> Array:
+            return backend.compact(self._combine(backend, self.root, blocks, memo), self.shape)
+
+        return memo.get(("matrix", self.root), [blocks[k] for k in self.blocks], compute)
+
+    def value(self, backend: Backend, node: Node, blocks: Blocks, memo: Memo) -> Array:
+        def compute() -> Array:
+            combined = self._combine(backend, node, blocks, memo)
+            return backend.compact(combined, combined.shape)
+
+        return memo.get((node.indices, node.blocks), [blocks[k] for k in node.blocks], compute)
+
+    def _combine(self, backend: Backend, node: Node, blocks: Blocks, memo: Memo) -> Array:
+        if not node.children:
+            (k,) = node.blocks
+            return contract(backend, [self.model.terms[k]], node.indices, blocks[k])
+        values = [self.value(backend, child, blocks, memo) for child in node.children]
+        return contract(backend, [child.indices for child in node.children], node.indices, *values)
+
+
+class Pullback:
+    """A matrix shaped like a tree's, to be contracted with all of its blocks but one."""
+
+    def __init__(self, backend: Backend, tree: Tree, matrix: Array) -> None:
+        self._backend, self._tree = backend, tree
+        self._top = backend.xp.reshape(matrix, tree.model.shape_of(tree.root.indices))
+        self._steps = Memo()
+
+    def onto(self, k: int, blocks: Blocks, memo: Memo) -> Array:
+        """The contraction with every block but `k`; it broadcasts to that block's shape."""
+        node, carried = self._tree.root, self._top
+        while node.children:
+            child, other = node.children if k in node.children[0].blocks else node.children[::-1]
+            operands = carried, self._tree.value(self._backend, other, blocks, memo)
+            descend = functools.partial(
+                contract, self._backend, [node.indices, other.indices], child.indices, *operands
+            )
+            node, carried = child, self._steps.get(child.blocks, operands, descend)
+        return contract(self._backend, [node.indices], self._tree.model.terms[k], carried)
+
+
+@functools.lru_cache(maxsize=1024)
+def plan_tree(model: Model, blocks: tuple[int, ...], rows: str, columns: str) -> Tree:
+    indices = rows + columns
+    if len(blocks) < 2:
+        return Tree(model, Node(indices, blocks, ()), rows, columns)
+    in_order = _node(model, functools.reduce(lambda a, b: (a, b), list[Any](blocks)), indices)
+    root = in_order
+    if len(blocks) > 2:
+        cheapest = _node(model, _cheapest_pairing(model, blocks, indices), indices)
+        # In the order of the updates, each product on the way down is needed only once.
+        if 2 * _cost(model, cheapest) < _cost(model, in_order):
+            root = cheapest
+    return Tree(model, root, rows, columns)
+
+
+def _cheapest_pairing(model: Model, blocks: tuple[int, ...], output: str) -> Any:
+    terms = [model.terms[k] for k in blocks]
+    path, _ = opt_einsum.contract_path(
+        f"{','.join(terms)}->{output}",
+        *map(model.shape_of, terms),
+        shapes=True,
+        optimize=path_search(len(terms)),
+    )
+    pending: list[Any] = list(blocks)
+    for step in path:
+        taken = [pending.pop(position) for position in sorted(step, reverse=True)]
+        pending.append(functools.reduce(lambda a, b: (b, a), taken))
+    return pending[0]
+
+
+def _leaves(pairing: Any) -> tuple[int, ...]:
+    return (pairing,) if isinstance(pairing, int) else _leaves(pairing[0]) + _leaves(pairing[1])
+
+
+def _node(model: Model, pairing: Any, indices: str) -> Node:
+    if isinstance(pairing, int):
+        return Node(indices, (pairing,), ())
+    held = [model.indices_of(_leaves(part)) for part in pairing]
+    # The parent's order, then the summed indices: a matrix product then needs no transposition.
+    summed = without(among(*held), indices)
+    children = (
+        _node(model, part, among(indices, own) + summed)
+        for part, own in zip(pairing, held, strict=True)
+    )
+    return Node(indices, _leaves(pairing), tuple(children))
+
+
+def _cost(model: Model, node: Node) -> float:
+    """Nanoseconds to go up the tree once."""
+    cost = costs.MOVE * model.size_of(node.indices)
+    if node.children:
+        first, second = (child.indices for child in node.children)
+        batched = among(among(first, second), node.indices)
+        cost += (costs.EINSUM if batched else costs.BLAS) * model.size_of({*first, *second})
+    return cost + math.fsum(_cost(model, child) for child in node.children)
