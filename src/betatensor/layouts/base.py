@@ -1,0 +1,56 @@
+"""What the solver asks of a layout, and what it gets back."""
+
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple, Protocol
+
+from ..backends import Array, Blocks
+from ..divergence import Divergence
+from ..model.contraction import Memo
+
+
+class Request(NamedTuple):
+    """One pass: P and Q are those of `reference`, and meet χ₁ and χ₂ of the other blocks."""
+
+    reference: Blocks
+    chi1: Blocks
+    chi2: Blocks
+    targets: tuple[int, ...]
+    with_loss: bool
+
+
+class Products(Protocol):
+    """The small results of a pass. They serve its targets while no other block changes."""
+
+    @property
+    def loss(self) -> Array | None: ...
+
+    def onto(self, k: int, chi1: Blocks, chi2: Blocks, memo: Memo) -> tuple[Array, Array]:
+        """The numerator and the denominator of block `k`."""
+
+
+class Layout(Protocol):
+    """Layouts are named tuples of arrays and settings, so that JAX can take them as arguments."""
+
+    @property
+    def divergence(self) -> Divergence: ...
+
+    def pass_of(self, k: int) -> Hashable:
+        """Consecutive blocks with the same answer can be the targets of one pass."""
+
+    def make_pass(self, request: Request, memo: Memo) -> Products: ...
+
+
+class Term(Protocol):
+    def onto(self, k: int, blocks: Blocks, memo: Memo) -> Array: ...
+
+
+class Terms(NamedTuple):
+    """Products as a term of P and of Q for each target. An absent term is 0."""
+
+    loss: Array | None
+    p: Mapping[int, Term]
+    q: Mapping[int, Term]
+
+    def onto(self, k: int, chi1: Blocks, chi2: Blocks, memo: Memo) -> tuple[Array, Array]:
+        numerator = self.p[k].onto(k, chi1, memo) if k in self.p else 0.0
+        return numerator, self.q[k].onto(k, chi2, memo) if k in self.q else 0.0

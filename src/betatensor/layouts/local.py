@@ -1,0 +1,185 @@
+"""Data that one process holds: survey it, choose its layout, and build that."""
+
+import dataclasses
+import math
+from typing import Any, Literal
+
+import numpy as np
+
+from ..backends import Array
+from ..checks import fits_in_memory
+from ..divergence import Divergence
+from ..model import Model, costs
+from ..model.cut import Cut, plan_cut
+from ..model.sampling import plan_sampling
+from .base import Layout
+from .cells import Cells, Field
+from .dense import DenseData, tile_shape
+from .listing import Listing, listing_of, storage_order
+from .source import Source
+from .sparse import ListedCells, SparseData, Zeros
+from .survey import Survey, survey_dense, survey_listed
+
+MOST_STREAMED_CELLS = 10**10
+_MOST_CELLS_TO_LIST = 2**25  # of a dense array, which may be a file larger than memory
+_SMALL_WEIGHTS = 2**20
+
+
+@dataclasses.dataclass(frozen=True)
+class Target:
+    """What a layout is built for. Its values are the data's, divided by `unit`."""
+
+    divergence: Divergence
+    model: Model
+    layout: str
+    unit: float
+    floor: float | None
+    cut: Cut | None = None  # shards share one, so that they share their passes too
+
+    @property
+    def scaled_floor(self) -> Array | None:
+        floats = self.divergence.backend.floats
+        return None if self.floor is None else floats(self.floor / self.unit)
+
+
+class LocalData:
+    def __init__(self, source: Source, layout: str, survey: Survey | None = None) -> None:
+        self._source = source.densified() if layout == "dense" and source.is_listed else source
+        self._listing = listing_of(source) if self._source.is_listed else None
+        if survey is not None:
+            self.survey = survey
+        elif self._listing is None:
+            self.survey = survey_dense(self._source)
+        else:
+            self.survey = survey_listed(source, self._listing)
+
+    def build(self, target: Target) -> Layout:
+        listing = self._listing
+        if listing is None:
+            choice = self._choice(target)
+            if choice == "dense":
+                return _dense(self._source, target, has_nan=self.survey.nans > 0)
+            listing = listing_of(self._source, complete=choice == "observed")
+        known = ~np.isnan(listing.values)
+        if self.survey.observed == np.count_nonzero(known) > 0:
+            return _listed(listing.where(known), target, "alone")
+        if listing.complete:  # a shard with nothing observed
+            nothing = np.zeros((1,) * len(target.model.shape), bool)
+            return SparseData(
+                target.divergence, _background(Source(None, nothing), target), None, None
+            )
+        nonzeros, holes = listing.where(listing.values > (target.floor or 0)), listing.where(~known)
+        return SparseData(
+            target.divergence,
+            _background(self._source, target),
+            _listed(nonzeros, target, "nonzeros") if len(nonzeros.values) else None,
+            _listed(holes, target, "holes") if len(holes.values) else None,
+        )
+
+    def _choice(self, target: Target) -> str:
+        """'dense', or which cells of a dense array to list: 'nonzeros' or all 'observed'."""
+        if target.layout == "dense":
+            return "dense"
+        model, survey = target.model, self.survey
+        cells = math.prod(model.shape)
+        # Subtracting holes from a background loses digits, so NaN calls for a complete list.
+        counts = {"observed": survey.observed}
+        if not survey.nans:
+            counts["nonzeros"] = survey.positive
+        if target.layout == "sparse":
+            return min(counts, key=counts.__getitem__)
+        closed_form = target.divergence.q_is_polynomial and survey.observed == cells
+        dense = plan_cut(model).cost * (costs.CLOSED_FORM_SHARE if closed_form else 1)
+        estimates = {"dense": dense}
+        for choice, count in counts.items():
+            if 0 < count <= min(cells // 4, _MOST_CELLS_TO_LIST):
+                listed = plan_sampling(model, count).cost(count) + costs.LISTING
+                if choice == "observed":
+                    estimates[choice] = costs.COMPLETION * listed
+                elif target.floor is None:
+                    estimates[choice] = listed + (0 if closed_form else costs.STREAM_SHARE * dense)
+        return min(estimates, key=estimates.__getitem__)
+
+
+def _dense(source: Source, target: Target, has_nan: bool) -> DenseData:
+    backend, x, unit = target.divergence.backend, source.values, target.unit
+    axes = storage_order(x) if target.cut is None else list(range(x.ndim))
+    cut = _cut(target, target.model.transposed(axes))
+    precise = x.dtype == backend.precision
+    if not (precise or backend.converts_by_tile):
+        with np.errstate(all="ignore"):  # hidden cells may hold anything
+            x, unit = np.asarray(x if unit == 1 else x / np.float64(unit), backend.precision), 1.0
+    if precise and source.home == (backend.name, backend.device) and source.resident is not None:
+        field = Field(backend.xp.reshape(backend.xp.permute_dims(source.resident, axes), cut.shape))
+    else:
+        field = Field(backend.adopt(x.transpose(axes).reshape(cut.shape)))
+    # Compiled code always divides, so that data of another scale needs no new compilation.
+    divisor = None
+    if unit != 1 or backend.compiles:
+        divisor = backend.adopt(np.array(unit, np.result_type(x.dtype, backend.precision)))
+    cells = Cells(backend, field, *_fields(source, target, cut, axes), has_nan, divisor)
+    return _tiled(target, cut, cells._replace(floor=target.scaled_floor))
+
+
+def _cut(target: Target, model: Model) -> Cut:
+    cut = plan_cut(model) if target.cut is None else target.cut.for_model(model)
+    fits_in_memory(
+        (cut.width, sum(cut.shape)), 4, "That is one side of the model: lower its ranks."
+    )
+    return cut
+
+
+def _fields(source: Source, target: Target, cut: Cut, axes: list[int]) -> tuple[Any, Any]:
+    backend, weights = target.divergence.backend, source.weights
+    if weights is not None and not backend.converts_by_tile:
+        weights = np.asarray(weights, backend.precision)
+    mask, weights = (
+        None if a is None else Field.of(backend, a.transpose(axes), cut)
+        for a in (source.mask, weights)
+    )
+    return mask, weights
+
+
+def _tiled(target: Target, cut: Cut, cells: Cells) -> DenseData:
+    return DenseData(target.divergence, cut, cells, tile_shape(cut, cells.backend.tile_cells))
+
+
+def _background(source: Source, target: Target) -> Layout:
+    """Every cell that the mask observes, with the value 0 or the floor."""
+    divergence, backend, model = target.divergence, target.divergence.backend, target.model
+    given = [a for a in (source.mask, source.weights) if a is not None]
+    small = all(a.size <= max(_SMALL_WEIGHTS, *model.shape) for a in given)
+    if divergence.q_is_polynomial and target.floor is None and small:
+        terms = ("".join(np.compress(np.array(a.shape) > 1, list(model.modes))) for a in given)
+        return Zeros(
+            divergence,
+            model,
+            tuple(zip(terms, (backend.floats(a.squeeze()) for a in given), strict=True)),
+        )
+    if (cells := math.prod(model.shape)) > MOST_STREAMED_CELLS:
+        raise ValueError(
+            f"This fit (beta={divergence.beta:g}) would visit all {cells:.3g} cells of a sparse "
+            f"tensor in each iteration, past the limit of {MOST_STREAMED_CELLS:.0e}. Use beta=1 "
+            "or beta=2 without floor, or give mask as a SparseTensor of the observed cells."
+        )
+    cut, floor = _cut(target, model), target.scaled_floor
+    x = None if floor is None else Field(backend.xp.reshape(floor, (1, 1)))
+    fields = _fields(source, target, cut, list(range(len(model.modes))))
+    return _tiled(target, cut, Cells(backend, x, *fields))
+
+
+def _listed(
+    listing: Listing, target: Target, role: Literal["alone", "nonzeros", "holes"]
+) -> ListedCells:
+    backend = target.divergence.backend
+    sampling = plan_sampling(target.model, len(listing.values))
+    x = np.fmax(listing.values, np.float64(target.floor or 0)) / target.unit
+    return ListedCells(
+        target.divergence,
+        sampling,
+        sampling.lookups(backend, listing.coords),
+        role,
+        backend.floats(x),
+        None if listing.weights is None else backend.floats(listing.weights),
+        target.scaled_floor,
+    )

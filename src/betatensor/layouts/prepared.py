@@ -1,0 +1,65 @@
+"""From a source to a layout that the solver can use, with the figures that it needs besides."""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ..divergence import Divergence
+from ..model import Model
+from .base import Layout
+from .local import LocalData, Target
+from .source import Source, is_sharded
+from .survey import Survey
+
+
+class Surveyed(Protocol):
+    survey: Survey
+
+    def build(self, target: Target) -> Layout: ...
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """`layout` holds the data divided by `unit`, a power of two, so that no power overflows."""
+
+    layout: Layout
+    model: Model
+    survey: Survey
+    unit: float
+    mean: float
+
+    def true_loss(self, loss: float) -> float:
+        """A loss of the layout at the data's own scale."""
+        with np.errstate(over="ignore"):
+            return float(loss * np.float64(self.unit) ** self.layout.divergence.beta)
+
+
+def surveyed(source: Source, layout: str, threads: int | None) -> Surveyed:
+    if source.is_sharded:
+        from .sharded import ShardedSource  # imports Dask
+
+        return ShardedSource(source, layout, threads)
+    if is_sharded(source.mask) or is_sharded(source.weights):
+        raise TypeError(
+            "mask or cell_weights is a Dask array, but x is not. Compute it, or chunk x as well."
+        )
+    return LocalData(source, layout)
+
+
+def prepare(
+    data: Surveyed, model: Model, divergence: Divergence, layout: str, floor: float | None
+) -> Prepared:
+    survey = data.survey
+    survey.check(divergence.beta, floor)
+    typical = max(survey.total / max(survey.positive, 1), floor or 0) or 1.0
+    if not math.isfinite(typical):
+        raise ValueError("The sum of x overflows float64. Divide x by a constant.")
+    exponent = round(math.log2(typical))
+    # Moderate scales are left alone, which saves a division per cell.
+    moderate = -6 <= exponent * max(2, abs(divergence.beta), 2 - divergence.beta) <= 20
+    unit = 1.0 if moderate else 2.0 ** min(exponent, 1023)
+    mean = max(survey.weighted_total / survey.weight, floor or 0)
+    built = data.build(Target(divergence, model, layout, unit, floor))
+    return Prepared(built, model, survey, unit, mean)

@@ -1,0 +1,164 @@
+"""Sparse data: a background that covers every cell, corrected at the listed ones."""
+
+from collections.abc import Hashable
+from typing import Literal, NamedTuple
+
+from ..backends import Array, Blocks, Span, Visited
+from ..divergence import Divergence, Powered
+from ..model import Model
+from ..model.contraction import Memo
+from ..model.moments import Moments, Operand
+from ..model.sampling import Lookups, Sampling
+from ..model.tree import Pullback
+from .base import Layout, Products, Request, Term, Terms
+
+
+class ListedCells(NamedTuple):
+    """Cells given by their coordinates.
+
+    They are all that is observed ("alone"), or they stand in for the background's value there
+    ("nonzeros"), or they are what the background must leave out ("holes").
+    """
+
+    divergence: Divergence
+    sampling: Sampling
+    lookups: Lookups
+    role: Literal["alone", "nonzeros", "holes"]
+    x: Array
+    weights: Array | None
+    background_value: Array | None  # None is 0
+
+    def pass_of(self, k: int) -> Hashable:
+        one_serves_all = self.role == "nonzeros" and self.divergence.chi1_is_reference
+        return None if one_serves_all else self.sampling.table_of(k)
+
+    def make_pass(self, request: Request, memo: Memo) -> Terms:
+        if self.divergence.p_is_data and self.role == "nonzeros" and not request.with_loss:
+            powered = self._powered(self.x, self.x, self.weights, with_loss=False)  # y is unused
+        else:
+            powered = memo.get(
+                ("powered", self.role, request.with_loss and not request.targets),
+                request.reference,
+                lambda: self._evaluate(request, memo),
+            )
+        p = self._terms(powered.p, request.chi1, request.targets, memo)
+        return Terms(powered.loss, p, self._terms(powered.q, request.chi2, request.targets, memo))
+
+    def _evaluate(self, request: Request, memo: Memo) -> Powered:
+        backend = self.divergence.backend
+        tables = [tree.matrix(backend, request.reference, memo) for tree in self.sampling.tables]
+        y = self.sampling.values(backend, tables, self.lookups)
+        has_p, has_q = self.role != "holes" or self.background_value is not None, self._has_q
+
+        def visit(span: Span) -> Visited:
+            weights = None if self.weights is None else backend.window(self.weights, span)
+            here = backend.window(self.x, span), backend.window(y, span)
+            p, q, loss = self._powered(*here, weights, request.with_loss)
+            return [p] * has_p + [q] * has_q, [loss] * request.with_loss
+
+        pieces, losses = backend.sweep(y.shape[0], backend.tile_cells, visit)
+        loss = losses[0] if losses else None
+        return Powered(pieces[0] if has_p else None, pieces[-1] if has_q else None, loss)
+
+    @property
+    def _has_q(self) -> bool:
+        return self.role != "nonzeros"  # Q does not depend on the data
+
+    def _powered(self, x: Array, y: Array, weights: Array | None, with_loss: bool) -> Powered:
+        xp, value = self.divergence.backend.xp, self.background_value
+        if weights is None and self._has_q:
+            weights = xp.ones_like(y)
+        background = None if value is None else xp.broadcast_to(value, y.shape)
+        if self.role == "holes":
+            return self.divergence.powered(background, y, weights, with_loss)
+        own = self.divergence.powered(x, y, weights, with_loss)
+        if self.role == "alone":
+            return own
+        replaced = self.divergence.powered(background, y, weights, with_loss)
+        p = own.p if replaced.p is None else own.p - replaced.p
+        return Powered(p, None, own.loss - replaced.loss if with_loss else None)
+
+    def _terms(
+        self, values: Array | None, blocks: Blocks, targets: tuple[int, ...], memo: Memo
+    ) -> dict[int, Term]:
+        backend, trees = self.divergence.backend, self.sampling.tables
+        wanted = sorted({self.sampling.table_of(k) for k in targets})
+        if values is None or not wanted:
+            return {}
+        tables = [
+            None if wanted == [g] else tree.matrix(backend, blocks, memo)
+            for g, tree in enumerate(trees)
+        ]
+        products = self.sampling.products(backend, values, tables, self.lookups, wanted)
+        terms: dict[int, Term] = {}
+        for g, product in zip(wanted, products, strict=True):
+            terms.update(dict.fromkeys(trees[g].blocks, Pullback(backend, trees[g], product)))
+        return terms
+
+
+class Zeros(NamedTuple):
+    """An all-zero background at β = 1 or 2, where nothing needs a pass over the cells."""
+
+    divergence: Divergence
+    model: Model
+    weights: tuple[Operand, ...]
+
+    def pass_of(self, k: int) -> Hashable:
+        return None
+
+    def make_pass(self, request: Request, memo: Memo) -> Terms:
+        backend, beta = self.divergence.backend, self.divergence.beta
+        loss = None
+        if request.with_loss:
+            # The nonzeros' share is subtracted from this, so it needs the extra digits.
+            wide = tuple(map(backend.widen, request.reference))
+            weights = tuple((term, backend.widen(array)) for term, array in self.weights)
+            loss = Moments.of_power(backend, self.model, wide, beta - 1, weights).total(wide) / beta
+        q = Moments.of_power(backend, self.model, request.reference, beta - 1, self.weights)
+        return Terms(loss, {}, dict.fromkeys(request.targets, q))
+
+
+class SparseData(NamedTuple):
+    divergence: Divergence
+    background: Layout
+    nonzeros: ListedCells | None
+    holes: ListedCells | None
+
+    @property
+    def _parts(self) -> tuple[Layout | None, ...]:
+        return self.background, self.nonzeros, self.holes
+
+    def pass_of(self, k: int) -> Hashable:
+        return tuple(part.pass_of(k) for part in self._parts if part is not None)
+
+    def make_pass(self, request: Request, memo: Memo) -> Products:
+        made = (None if part is None else part.make_pass(request, memo) for part in self._parts)
+        background, nonzeros, holes = made
+        assert background is not None
+        loss = None
+        if request.with_loss:
+            loss = sum(part.loss for part in (background, nonzeros) if part is not None)
+            loss = loss if holes is None else loss - holes.loss
+        return _Corrected(self.divergence, loss, background, nonzeros, holes)
+
+
+class _Corrected(NamedTuple):
+    divergence: Divergence
+    loss: Array | None
+    background: Products
+    nonzeros: Products | None
+    holes: Products | None
+
+    def onto(self, k: int, chi1: Blocks, chi2: Blocks, memo: Memo) -> tuple[Array, Array]:
+        backend = self.divergence.backend
+        numerator, whole = self.background.onto(k, chi1, chi2, memo)
+        if self.nonzeros is not None:
+            numerator = numerator + self.nonzeros.onto(k, chi1, chi2, memo)[0]
+        if self.holes is None:
+            return numerator, whole
+        missing_p, missing_q = self.holes.onto(k, chi1, chi2, memo)
+        numerator, denominator = numerator - missing_p, whole - missing_q
+        # Where the holes cancel all but rounding error, the entry has no data and stays put.
+        informed = denominator > 64 * self.divergence.resolution * whole
+        numerator = backend.xp.abs(numerator + backend.xp.zeros_like(denominator))
+        return backend.zero_unless(informed, numerator), backend.zero_unless(informed, denominator)

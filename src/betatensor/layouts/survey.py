@@ -1,0 +1,175 @@
+"""One look at the data before a fit: what is wrong with it, its scale, and what is observed."""
+
+import dataclasses
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .listing import Listing, boxes
+from .source import Source
+
+Position = tuple[int, ...]
+
+_REMEDIES = {
+    "complex": "Fit np.abs(x) or x.real.",
+    "infinite": "Replace them with NaN, or hide them with mask.",
+    "negative": "Clip them with np.maximum(x, 0) (--clip-negative), or hide them with mask.",
+}
+
+
+@dataclasses.dataclass
+class Survey:
+    """All figures are of observed cells."""
+
+    observed: int = 0
+    positive: int = 0
+    nans: int = 0
+    weight: float = 0.0
+    total: float = 0.0
+    weighted_total: float = 0.0
+    faults: dict[str, tuple[int, Position]] = dataclasses.field(default_factory=dict)
+    unobserved: list[NDArray[np.float64]] | None = None  # per mode, the count in each slice
+
+    @classmethod
+    def merged(cls, parts: Iterable[tuple[Position, "Survey"]], shape: Position) -> "Survey":
+        """The survey of a tensor from those of its boxes, each with its corner."""
+        whole = cls()
+        for corner, part in parts:
+            for name in ("observed", "positive", "nans", "weight", "total", "weighted_total"):
+                setattr(whole, name, getattr(whole, name) + getattr(part, name))
+            for fault, (count, within) in part.faults.items():
+                first = tuple(a + b for a, b in zip(corner, within, strict=True))
+                earlier_count, earlier = whole.faults.get(fault, (0, first))
+                whole.faults[fault] = earlier_count + count, min(earlier, first)
+            if part.unobserved is not None:
+                whole.unobserved = whole.unobserved or [np.zeros(n) for n in shape]
+                for into, start, own in zip(whole.unobserved, corner, part.unobserved, strict=True):
+                    into[start : start + len(own)] += own
+        return whole
+
+    @property
+    def zeros(self) -> int:
+        return self.observed - self.positive
+
+    def empty_slices(self, shape: Position) -> dict[int, NDArray[np.intp]]:
+        """For each mode that has them, the slices with no observed cell."""
+        cells = math.prod(shape)
+        found = (
+            np.flatnonzero(counts >= float(cells // len(counts)))
+            for counts in self.unobserved or ()
+        )
+        return {mode: slices for mode, slices in enumerate(found) if len(slices)}
+
+    def refuse_faults(self, name: str) -> None:
+        for fault, remedy in _REMEDIES.items():
+            if fault in self.faults:
+                count, first = self.faults[fault]
+                raise ValueError(
+                    f"{name} has {_cells(count, fault)}, the first at {first}. {remedy}"
+                )
+
+    def check(self, beta: float, floor: float | None) -> None:
+        """Refuse data that has no finite loss."""
+        self.refuse_faults("x")
+        if not self.observed:
+            raise ValueError("x has no observed cell. Check mask, cell_weights and NaN in x.")
+        if beta <= 0 and self.zeros and floor is None:
+            raise ValueError(
+                f"x has {_cells(self.zeros, 'zero')}, where the divergence is infinite at "
+                f"beta={beta:g}. Lift the zeros with floor, hide them with mask, or use beta > 0."
+            )
+
+
+def survey_dense(source: Source) -> Survey:
+    parts = ((corner, _survey_box(*box)) for corner, *box in boxes(source))
+    return Survey.merged(parts, source.shape)
+
+
+def survey_listed(source: Source, listing: Listing) -> Survey:
+    shape, missing = source.shape, np.isnan(listing.values)
+    known = listing.where(~missing)
+    survey = _survey_box(known.values, None, known.weights) if len(known.values) else Survey()
+    for fault, (count, (row,)) in survey.faults.items():
+        survey.faults[fault] = count, tuple(known.coords[row].tolist())
+    if listing.complete:
+        # Only whole slices are counted: past 2⁵³ cells, a few observed ones would round away.
+        survey.unobserved = [
+            (counts == 0) * float(math.prod(shape) // len(counts))
+            for counts in _slice_counts(known.coords, shape)
+        ]
+        return survey
+    holes, background = listing.where(missing), _survey_background(source)
+    survey.nans = len(holes.values)
+    survey.observed = background.observed - survey.nans
+    lost = survey.nans if holes.weights is None else float(holes.weights.sum(dtype=np.float64))
+    survey.weight = background.weight - lost
+    hidden = background.unobserved or [0.0] * len(shape)
+    survey.unobserved = list(map(np.add, hidden, _slice_counts(holes.coords, shape)))
+    return survey
+
+
+def _survey_background(source: Source) -> Survey:
+    """What the mask and the weights observe, at a cost that follows their own size."""
+    given = [a.shape for a in (source.mask, source.weights) if a is not None]
+    varying = np.broadcast_shapes((1,) * len(source.shape), *given)
+    survey = survey_dense(
+        Source(np.broadcast_to(np.uint8(0), varying), source.mask, source.weights)
+    )
+    repeats = math.prod(source.shape) // math.prod(varying)
+    survey.observed *= repeats
+    survey.weight *= repeats
+    if survey.unobserved is not None:
+        survey.unobserved = [
+            counts * float(repeats * len(counts) // length)
+            for counts, length in zip(survey.unobserved, source.shape, strict=True)
+        ]
+    return survey
+
+
+def _slice_counts(coords: NDArray[np.int64], shape: Position) -> list[NDArray[np.intp]]:
+    return [np.bincount(c, minlength=n) for c, n in zip(coords.T, shape, strict=True)]
+
+
+@np.errstate(all="ignore")
+def _survey_box(x: NDArray[Any], observed: Any, weights: Any) -> Survey:
+    survey = Survey(observed=x.size)
+    if x.dtype.kind == "c":
+        imaginary = x.imag != 0
+        survey.faults["complex"] = _count_and_first(imaginary if imaginary.any() else x == x)
+        return survey
+    if np.isnan(x.min()):
+        known = ~np.isnan(x)
+        survey.nans = x.size - int(np.count_nonzero(known))
+        observed = known if observed is None else observed & known
+    if observed is not None:
+        survey.observed = int(np.count_nonzero(observed))
+        x = np.where(observed, x, x.dtype.type(0))
+    if survey.observed < x.size:
+        hidden = ~observed
+        survey.unobserved = [
+            hidden.sum(tuple(a for a in range(x.ndim) if a != mode), dtype=np.float64)
+            for mode in range(x.ndim)
+        ]
+    survey.total = float(x.sum(dtype=np.float64))
+    if x.min() < 0 or not math.isfinite(survey.total):
+        for fault, found in (("infinite", np.isinf(x)), ("negative", x < 0)):
+            if found.any():
+                survey.faults[fault] = _count_and_first(found)
+    survey.positive = int(np.count_nonzero(x > 0))
+    survey.weight, survey.weighted_total = survey.observed, survey.total
+    if weights is not None:
+        weights = np.asarray(weights if observed is None else weights * observed, np.float64)
+        survey.weight, survey.weighted_total = float(weights.sum()), float(np.vdot(weights, x))
+    return survey
+
+
+def _count_and_first(found: NDArray[np.bool_]) -> tuple[int, Position]:
+    first = np.unravel_index(np.argmax(found), found.shape)
+    return int(np.count_nonzero(found)), tuple(map(int, first))
+
+
+def _cells(count: int, kind: str) -> str:
+    return f"{count} {kind} cell{'s' * (count != 1)}"
