@@ -1,6 +1,33 @@
-"""Fast nonnegative CP and Tucker decompositions under β-divergences."""
+"""Fast nonnegative CP and Tucker decompositions under β-divergences.
 
+The names in `__all__` are the public interface. Every other module may change.
+"""
+
+from . import plot
 from ._version import __version__
+from .api import cp, factorize, tucker
+from .files.read import read
+from .files.table import from_table
+from .fit import Fit, load
+from .measures import beta_divergence, match_score
+from .options import Options
+from .selection import RankSelection, select_rank
 from .sparse_tensor import SparseTensor
 
-__all__ = ["SparseTensor", "__version__"]
+__all__ = [
+    "Fit",
+    "Options",
+    "RankSelection",
+    "SparseTensor",
+    "__version__",
+    "beta_divergence",
+    "cp",
+    "factorize",
+    "from_table",
+    "load",
+    "match_score",
+    "plot",
+    "read",
+    "select_rank",
+    "tucker",
+]

@@ -1,0 +1,147 @@
+"""The three ways to ask for a fit, on one engine."""
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, TypeVar, Unpack
+
+import numpy as np
+
+from .checkpoint import Checkpoint
+from .checks import mode_number
+from .fit import Fit, History
+from .layouts.prepared import Prepared
+from .layouts.source import Source
+from .model import Model
+from .options import OPTIONS, Options, Settings, settings_from
+from .solver.driver import Run, opened, solve, warn_of_empty_slices
+from .solver.start import HostBlocks, given_start, random_start
+from .sparse_tensor import Labels
+
+Function = TypeVar("Function", bound=Callable[..., Fit])
+
+
+def _showing_options(function: Function) -> Function:
+    """Spell out the options for `help` and notebooks, which do not follow `Unpack`."""
+    signature = inspect.signature(function)
+    keywords = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=option.default)
+        for name, option in OPTIONS.items()
+    ]
+    parameters = [*list(signature.parameters.values())[:-1], *keywords]
+    function.__dict__["__signature__"] = signature.replace(parameters=parameters)
+    entries = "".join(f"    {name}\n        {option.summary}\n" for name, option in OPTIONS.items())
+    heading = "\n    Other Parameters\n    ----------------\n"
+    function.__doc__ = f"{(function.__doc__ or '').rstrip()}\n{heading}{entries}"
+    return function
+
+
+@_showing_options
+def cp(x: Any, rank: int, **options: Unpack[Options]) -> Fit:
+    """Fit a nonnegative CP model: a sum of `rank` outer products.
+
+    Parameters
+    ----------
+    x
+        Nonnegative data with two or more modes: dense, sparse, labelled or chunked.
+        NaN cells are unobserved.
+    rank
+        The number of components.
+    """
+    return _fit(x, lambda shape: Model.cp(shape, rank), options, fixes_modes=True)
+
+
+@_showing_options
+def tucker(x: Any, ranks: int | Sequence[int], **options: Unpack[Options]) -> Fit:
+    """Fit a nonnegative Tucker model: a core, multiplied by one factor per mode.
+
+    Parameters
+    ----------
+    x
+        The data, as for `cp`.
+    ranks
+        The core's length in each mode, or one length for all.
+    """
+    return _fit(x, lambda shape: Model.tucker(shape, ranks), options, fixes_modes=True)
+
+
+@_showing_options
+def factorize(x: Any, model: str, sizes: Mapping[str, int], **options: Unpack[Options]) -> Fit:
+    """Fit any einsum of distinct nonnegative blocks, updating them in the order written.
+
+    Parameters
+    ----------
+    x
+        The data, as for `cp`.
+    model
+        The subscripts, such as `"ia,ajb,bk->ijk"` for a tensor train.
+    sizes
+        The length of each index that is not a mode, such as `{"a": 4, "b": 3}`.
+    """
+    return _fit(x, lambda shape: Model.parse(model, shape, sizes), options, fixes_modes=False)
+
+
+def _fit(
+    x: Any,
+    model_for: Callable[[tuple[int, ...]], Model],
+    options: Mapping[str, Any],
+    fixes_modes: bool,
+) -> Fit:
+    settings = settings_from(options)
+    source = Source.of(x, settings.mask, settings.cell_weights)
+    model = model_for(source.shape)
+    free = _free_blocks(model, settings, source.labels, fixes_modes)
+    given = None if settings.init is None else given_start(settings.init, model, free)
+    runs: list[Run] = []
+    checkpoint = Checkpoint(settings.checkpoint, lambda: _best(runs, settings, source.labels))
+    with opened(source, model, settings) as problem, checkpoint:
+        if not problem.survey.positive:
+            raise ValueError("x is all zeros where it is observed, so there is nothing to fit.")
+        warn_of_empty_slices(problem, source.labels, range(len(model.shape)))
+        starts = _random_starts(problem, settings) if given is None else iter([given])
+        solve(problem, settings, starts, free, runs, checkpoint.write_if_due)
+        fit = _best(runs, settings, source.labels)
+    assert fit is not None
+    return fit
+
+
+def _free_blocks(
+    model: Model, settings: Settings, labels: Labels | None, fixes_modes: bool
+) -> list[int]:
+    listed = np.iterable(settings.fixed) and not isinstance(settings.fixed, str)
+    fixed = set()
+    for entry in settings.fixed if listed else [settings.fixed]:
+        if isinstance(entry, str) and entry == "core" and model.core_block is not None:
+            fixed.add(model.core_block)
+        elif fixes_modes:
+            mode = mode_number("each of fixed", entry, len(model.shape), list(labels or ()))
+            fixed.add(model.factor_blocks[mode])
+        else:
+            fixed.add(mode_number("each of fixed", entry, len(model.terms), (), "a block"))
+    if fixed and settings.init is None:
+        raise ValueError("fixed keeps blocks as they are in init, so pass init as well.")
+    return [k for k in range(len(model.terms)) if k not in fixed]
+
+
+def _random_starts(problem: Prepared, settings: Settings) -> Iterator[HostBlocks]:
+    rng = np.random.default_rng(settings.seed)
+    return (random_start(problem.model, rng, problem.mean) for _ in range(settings.n_starts))
+
+
+def _best(runs: list[Run], settings: Settings, labels: Labels | None) -> Fit | None:
+    begun = [run for run in runs if run.latest is not None]
+    if not begun:
+        return None
+    best = min(begun, key=lambda run: run.loss)
+    return Fit(
+        beta=settings.beta,
+        history=History(*np.array(best.history).T.copy()),
+        stop_reason=best.stop_reason,
+        labels=labels,
+        start_losses=np.array([run.loss for run in begun]),
+        n_observed=best.problem.survey.observed,
+        _model=best.problem.model,
+        _parts=tuple(best.blocks()),
+        _weights=None,
+        _floor=settings.floor,
+        _eps=settings.eps,
+    )

@@ -1,0 +1,258 @@
+"""The result of a fit."""
+
+import dataclasses
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .backends import Array, Backend, backend_class, home_of, to_numpy
+from .checks import fits_in_memory
+from .extras import require
+from .files import saved
+from .model import Model
+from .model.contraction import Memo
+from .model.cut import plan_cut
+from .model.sampling import plan_sampling
+from .normalization import normalized_parts
+from .options import Options
+from .reuse import Trained, mean_divergence, new_factor
+from .sparse_tensor import Labels, checked_coords
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """The course of a fit. Entry 0 is the start, and entry i follows iteration i.
+
+    Attributes
+    ----------
+    loss
+        The divergence. A discarded extrapolation repeats the entry before it.
+    time
+        Seconds since the first iteration began.
+    """
+
+    loss: NDArray[np.float64]
+    time: NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit:
+    """A fitted model, as `cp`, `tucker`, `factorize` and `load` return it.
+
+    Attributes
+    ----------
+    beta
+        The β of the divergence.
+    history
+        The loss and the time at each iteration.
+    stop_reason
+        The option that ended the fit: `"tol"`, `"max_iter"`, `"max_time"` or `"callback"`.
+        A checkpoint says `"unfinished"` or `"interrupted"`.
+    labels
+        Each mode's name and its index labels, or None if the data had none.
+    start_losses
+        The final loss of each start.
+    n_observed
+        The number of observed cells.
+    """
+
+    beta: float
+    history: History
+    stop_reason: str
+    labels: Labels | None
+    start_losses: NDArray[np.float64]
+    n_observed: int
+    _model: Model
+    _parts: tuple[Array, ...]  # the blocks, apart from `_weights`
+    _weights: Array | None
+    _floor: float | None
+    _eps: float | None
+
+    @property
+    def blocks(self) -> list[Array]:
+        """The operands of `subscripts`. The first includes the `weights` of a normalized CP."""
+        if self._weights is None:
+            return list(self._parts)
+        with self._session():
+            return [self._parts[0] * self._weights, *self._parts[1:]]
+
+    @property
+    def factors(self) -> list[Array]:
+        """The blocks other than the core, in the order of the modes."""
+        return [self._parts[k] for k in self._model.factor_blocks]
+
+    @property
+    def core(self) -> Array | None:
+        """The block that has no mode; None for CP."""
+        return None if self._model.core_block is None else self._parts[self._model.core_block]
+
+    @property
+    def weights(self) -> Array | None:
+        """For CP, the scale of each component: ones until `normalized`. Otherwise None."""
+        if self._weights is not None or self._model.kind != "cp":
+            return self._weights
+        with self._session() as backend:
+            return backend.floats(np.ones(self._parts[0].shape[1]))
+
+    @property
+    def subscripts(self) -> str:
+        """The model as an einsum string."""
+        return self._model.subscripts
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the data."""
+        return self._model.shape
+
+    @property
+    def loss(self) -> float:
+        """The model's divergence, summed over the observed cells."""
+        return float(self.history.loss[-1])
+
+    @property
+    def mean_loss(self) -> float:
+        """`loss` per observed cell."""
+        return self.loss / self.n_observed
+
+    @property
+    def n_iter(self) -> int:
+        """The number of iterations."""
+        return len(self.history.loss) - 1
+
+    @property
+    def converged(self) -> bool:
+        """Whether `tol` ended the fit."""
+        return self.stop_reason == "tol"
+
+    def reconstruct(self) -> Array:
+        """Return the whole model, as an array shaped like the data."""
+        remedy = "Use predict(coords) for the cells that you need."
+        fits_in_memory(self.shape, self._parts[0].dtype.itemsize, remedy)
+        with self._session() as backend:
+            blocks, sides = tuple(self.blocks), plan_cut(self._model).sides
+            left, right = (side.matrix(backend, blocks, Memo()) for side in sides)
+            return backend.xp.reshape(left.mT @ right, self.shape)
+
+    def predict(self, coords: ArrayLike) -> Array:
+        """Return the model's values at an `(n, order)` array of 0-based cells."""
+        cells = checked_coords(to_numpy(coords), self.shape)
+        with self._session() as backend:
+            blocks, sampling = tuple(self.blocks), plan_sampling(self._model, len(cells))
+            if not len(cells):
+                return backend.floats([])
+            tables = [tree.matrix(backend, blocks, Memo()) for tree in sampling.tables]
+            return sampling.values(backend, tables, sampling.lookups(backend, cells))
+
+    def normalized(self) -> "Fit":
+        """Return the same model with columns that sum to 1, the largest component first.
+
+        The scale goes into `weights` for CP, and into the core for Tucker. A component that has
+        died gets constant columns and the scale 0.
+        """
+        self._need_factor_matrices("normalized")
+        parts, weights = normalized_parts(self._model, [to_numpy(b) for b in self.blocks])
+        with self._session() as backend:
+            return dataclasses.replace(
+                self,
+                _parts=tuple(map(backend.floats, parts)),
+                _weights=None if weights is None else backend.floats(weights),
+            )
+
+    def transform(self, x_new: Any, mode: int | str = 0, **options: Unpack[Options]) -> Array:
+        """Return the factor of `mode` for new slices along it, with all else fixed.
+
+        Parameters
+        ----------
+        x_new
+            Data of any accepted kind, shaped like the fitted data except along `mode`.
+        mode
+            A mode's number or name.
+        **options
+            As for a fit, such as `mask` or `tol`. By default `beta`, `floor`, `eps`, the
+            backend, the device and the precision are this fit's.
+        """
+        return new_factor(self._trained(), x_new, mode, options)
+
+    def score(self, x: Any, mask: Any = None, *, cell_weights: Any = None) -> float:
+        """Return the mean divergence of `x` from the model, over the observed cells."""
+        return mean_divergence(self._trained(), x, mask, cell_weights)
+
+    def to_tensorly(self) -> Any:
+        """Return a TensorLy `CPTensor` or `TuckerTensor`, in TensorLy's current backend."""
+        self._need_factor_matrices("to_tensorly")
+        tl = require("tensorly", "tensorly")
+        head = self.weights if self.core is None else self.core
+        head, *factors = (tl.tensor(np.array(to_numpy(a))) for a in (head, *self.factors))
+        kind = tl.cp_tensor.CPTensor if self.core is None else tl.tucker_tensor.TuckerTensor
+        return kind((head, factors))
+
+    def to_frames(self) -> dict[str, Any]:
+        """Return a pandas DataFrame for each mode's name: labels by components."""
+        self._need_factor_matrices("to_frames")
+        pd = require("pandas", "tables")
+        frames = {}
+        for (name, labels), factor in zip(self._axes().items(), self.factors, strict=True):
+            index, columns = pd.Index(labels, name=name), pd.RangeIndex(factor.shape[1])
+            frames[name] = pd.DataFrame(
+                np.array(to_numpy(factor)), index, columns.rename("component")
+            )
+        return frames
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to one `.npz` file, atomically. `load` reads it."""
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        saved.write(path, fields | {"history": dataclasses.asdict(self.history)})
+
+    def __repr__(self) -> str:
+        kind, part = self._model.kind, self._parts[0]
+        ranks = tuple(factor.shape[-1] for factor in self.factors)
+        model = {"cp": f"CP of rank {ranks[0]}", "tucker": f"Tucker of ranks {ranks}"}
+        names = [f"{name}=" for name in self.labels or ()] or [""] * len(self.shape)
+        shape = ", ".join(f"{name}{n}" for name, n in zip(names, self.shape, strict=True))
+        return (
+            f"<Fit: {model.get(kind, self.subscripts)} on ({shape}), beta={self.beta:g}, "
+            f"loss={self.loss:.6g} after {self.n_iter} iterations ({self.stop_reason}), "
+            f"{home_of(part)[0]} {_precision_of(part)}>"
+        )
+
+    def _axes(self) -> Labels:
+        """`labels`, or plain names and numbers in their place."""
+        return self.labels or {f"mode_{m}": np.arange(n) for m, n in enumerate(self.shape)}
+
+    def _need_factor_matrices(self, action: str) -> None:
+        if self._model.kind == "einsum":
+            raise ValueError(
+                f"{action} needs a CP or Tucker model, not {self.subscripts!r}. Use its blocks."
+            )
+
+    @property
+    def _backend(self) -> Backend:
+        name, device = home_of(self._parts[0])
+        return backend_class(name).on(_precision_of(self._parts[0]), device)
+
+    @contextmanager
+    def _session(self) -> Iterator[Backend]:
+        with (backend := self._backend).session(), np.errstate(under="ignore"):
+            yield backend
+
+    def _trained(self) -> Trained:
+        backend = self._backend
+        options = {"beta": self.beta, "floor": self._floor, "eps": self._eps}
+        parts = [np.asarray(to_numpy(part), np.float64) for part in self._parts]
+        weights = None if self._weights is None else to_numpy(self._weights)
+        return Trained(self._model, parts, weights, self.labels, backend, options)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a fit that `Fit.save` or `checkpoint=` wrote. Its blocks are NumPy arrays."""
+    fields = saved.read(path)
+    return Fit(**fields | {"history": History(**fields["history"])})
+
+
+def _precision_of(array: Array) -> str:
+    return f"float{8 * array.dtype.itemsize}"

@@ -1,0 +1,210 @@
+"""The options of a fit. Each is declared here once: its type, default, check and summary."""
+
+import os
+import typing
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from types import SimpleNamespace
+from typing import Annotated, Any, Literal, NamedTuple, TypedDict
+
+import numpy as np
+
+from .backends import BACKENDS
+from .checks import fraction, one_of, positive_number, real_number, suggestion, whole_number
+from .divergence import checked_beta
+
+Callback = Callable[[int, float, list[Any]], Any]
+Settings = SimpleNamespace  # every option, checked, as an attribute
+
+
+class Option(NamedTuple):
+    default: Any
+    summary: str
+    check: Callable[[str, Any], Any] | None = None  # None: it is checked where it meets the data
+
+
+def _choice(*allowed: str) -> Callable[[str, Any], str]:
+    return partial(one_of, allowed=allowed)
+
+
+def _precision(name: str, dtype: Any) -> str:
+    # torch's types print as 'torch.float32', and NumPy's and JAX's have a name.
+    word = getattr(dtype, "__name__", str(dtype)).removeprefix("torch.")
+    return one_of(name, "float64" if dtype is float else word, ("float32", "float64"))
+
+
+def _seed(name: str, seed: Any) -> Any:
+    if isinstance(seed, np.random.Generator):
+        return seed
+    return whole_number(f"{name}, if not a NumPy Generator,", seed, least=0)
+
+
+def _instance(kinds: Any, wording: str) -> Callable[[str, Any], Any]:
+    def check(name: str, value: Any) -> Any:
+        if not isinstance(value, kinds):
+            raise TypeError(f"{name} must be {wording}, not {value!r}.")
+        return value
+
+    return check
+
+
+class Options(TypedDict, total=False):
+    """The keyword options of `cp`, `tucker` and `factorize`."""
+
+    beta: Annotated[
+        float | Literal["itakura-saito", "kullback-leibler", "frobenius"],
+        Option(
+            1.0,
+            "Any real number, or itakura-saito (0), kullback-leibler (1) or frobenius (2).",
+            checked_beta,
+        ),
+    ]
+    method: Annotated[
+        Literal["jcomm", "bcomm"],
+        Option("jcomm", "Joint (jcomm) or block (bcomm) updates.", _choice("jcomm", "bcomm")),
+    ]
+    inner_sweeps: Annotated[
+        int, Option(1, "J-CoMM's sweeps over the blocks for each reference.", whole_number)
+    ]
+    extrapolate: Annotated[
+        Literal["auto", "none", "bmme", "log"],
+        Option(
+            "auto",
+            "The momentum: auto, none, bmme (the paper's) or log.",
+            _choice("auto", "none", "bmme", "log"),
+        ),
+    ]
+    backend: Annotated[
+        Literal["numpy", "torch", "jax"] | None,
+        Option(None, "numpy, torch or jax; by default that of the data.", _choice(*BACKENDS)),
+    ]
+    device: Annotated[
+        Any, Option(None, "As the backend spells it, such as cuda; by default that of the data.")
+    ]
+    dtype: Annotated[
+        Any,
+        Option(
+            None,
+            "float32 or float64; by default float32 for single or half precision, else float64.",
+            _precision,
+        ),
+    ]
+    layout: Annotated[
+        Literal["auto", "dense", "sparse"],
+        Option(
+            "auto",
+            "dense, sparse, or auto for the cheaper. Auto never makes sparse data dense.",
+            _choice("auto", "dense", "sparse"),
+        ),
+    ]
+    init: Annotated[
+        Any,
+        Option(
+            None,
+            "A list of blocks, a Fit, or a TensorLy CP or Tucker tensor, taken at its own "
+            "scale; by default a random start.",
+        ),
+    ]
+    fixed: Annotated[
+        Iterable[int | Literal["core"]] | int | Literal["core"],
+        Option((), "What stays as in init: modes and 'core'; for factorize, block positions."),
+    ]
+    mask: Annotated[
+        Any,
+        Option(None, "True where a cell is observed. It broadcasts, or is a SparseTensor."),
+    ]
+    cell_weights: Annotated[
+        Any, Option(None, "Nonnegative weights of the cells' losses. They broadcast.")
+    ]
+    floor: Annotated[
+        float | None,
+        Option(None, "Fit max(x, floor): the remedy for zeros when beta <= 0.", positive_number),
+    ]
+    eps: Annotated[
+        float | None,
+        Option(
+            None,
+            "No update takes an entry below eps times its block's largest; by default 1e-10 "
+            "in float32 and 1e-16 in float64.",
+            fraction,
+        ),
+    ]
+    max_iter: Annotated[int, Option(500, "The most iterations.", partial(whole_number, least=0))]
+    tol: Annotated[
+        float,
+        Option(
+            1e-6,
+            "Stop when a plain step lowers the loss by at most this share; 0 never stops.",
+            partial(real_number, least=0),
+        ),
+    ]
+    max_time: Annotated[
+        float | None,
+        Option(None, "The most seconds, for all starts together.", partial(real_number, least=0)),
+    ]
+    n_starts: Annotated[int, Option(1, "Keep the best of this many random starts.", whole_number)]
+    seed: Annotated[
+        int | np.random.Generator | None,
+        Option(None, "Seeds the random starts, alike on every backend.", _seed),
+    ]
+    threads: Annotated[
+        int | None,
+        Option(None, "CPU threads for this call; by default the process's setting.", whole_number),
+    ]
+    progress: Annotated[
+        bool | None,
+        Option(
+            None,
+            "Show a progress bar after a second; by default on a terminal or in a notebook.",
+            _instance(bool | np.bool_, "True, False or None"),
+        ),
+    ]
+    callback: Annotated[
+        Callback | None,
+        Option(
+            None,
+            "Called after each iteration with its number, loss and blocks; True stops the fit.",
+            _instance(Callable, "a function of (iteration, loss, blocks)"),
+        ),
+    ]
+    checkpoint: Annotated[
+        str | os.PathLike[str] | None,
+        Option(
+            None,
+            "A path, rewritten atomically during the fit; init=load(path) resumes.",
+            _instance(str | os.PathLike, "a path"),
+        ),
+    ]
+
+
+OPTIONS: dict[str, Option] = {
+    name: hint.__metadata__[0]
+    for name, hint in typing.get_type_hints(Options, include_extras=True).items()
+}
+
+
+def settings_from(options: Mapping[str, Any]) -> Settings:
+    """Check the options that were given, and fill in the rest."""
+    values = {name: option.default for name, option in OPTIONS.items()}
+    for name, value in options.items():
+        if name not in OPTIONS:
+            raise TypeError(
+                f"There is no option {name!r}.{suggestion(name, OPTIONS)} "
+                f"The options are {', '.join(OPTIONS)}."
+            )
+        default, _, check = OPTIONS[name]
+        unset = value is None and default is None
+        values[name] = value if check is None or unset else check(name, value)
+    settings = Settings(**values)
+    if settings.n_starts > 1 and settings.init is not None:
+        raise ValueError(f"n_starts={settings.n_starts} draws random starts, so leave out init.")
+    if settings.inner_sweeps > 1 and settings.method == "bcomm":
+        raise ValueError(f"inner_sweeps={settings.inner_sweeps} needs method='jcomm', not 'bcomm'.")
+    return settings
+
+
+def refuse(options: Mapping[str, Any], action: str, names: Iterable[str]) -> None:
+    """Name any option that has no meaning for `action`."""
+    for name in names:
+        if name in options:
+            raise ValueError(f"{action} cannot use the option {name}. Leave it out.")

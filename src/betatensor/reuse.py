@@ -1,0 +1,89 @@
+"""A fitted model meets other data: `Fit.score` and `Fit.transform`."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .backends import Array, Backend, to_numpy
+from .checks import mode_number
+from .layouts.source import Source
+from .model import Model
+from .options import Settings, refuse, settings_from
+from .solver.driver import Run, opened, solve, warn_of_empty_slices
+from .solver.start import HostBlocks, scaled_to_mean
+from .sparse_tensor import Labels
+
+
+class Trained(NamedTuple):
+    model: Model
+    parts: HostBlocks
+    weights: NDArray[Any] | None
+    labels: Labels | None
+    backend: Backend
+    options: dict[str, Any]
+
+    def blocks(self, weighted: int) -> HostBlocks:
+        """The blocks, with any CP weights in block `weighted`."""
+        scale = 1.0 if self.weights is None else self.weights
+        return [part * scale if k == weighted else part for k, part in enumerate(self.parts)]
+
+    def settings(self, source: Source, options: Mapping[str, Any]) -> Settings:
+        defaults = self.options | {"dtype": self.backend.precision}
+        if "backend" not in options and not source.is_sharded:
+            defaults |= {"backend": self.backend.name, "device": self.backend.device}
+        return settings_from(defaults | dict(options))
+
+
+def mean_divergence(trained: Trained, x: Any, mask: Any, cell_weights: Any) -> float:
+    source = Source.of(x, mask, cell_weights)
+    _check_alike(trained, source, "x", along=None)
+    settings = trained.settings(source, {"max_iter": 0, "progress": False})
+    runs: list[Run] = []
+    with opened(source, trained.model, settings) as problem:
+        solve(problem, settings, iter([trained.blocks(weighted=0)]), (), runs)
+    return runs[0].loss / problem.survey.observed
+
+
+def new_factor(trained: Trained, x_new: Any, mode: Any, options: Mapping[str, Any]) -> Array:
+    refuse(options, "transform", ("init", "fixed", "n_starts", "checkpoint"))
+    mode = mode_number("mode", mode, len(trained.model.shape), list(trained.labels or ()))
+    k, *others = trained.model.holders(mode)
+    if others:
+        raise ValueError(f"transform needs a mode that one block carries, but {mode} has several.")
+    source = Source.of(x_new, options.get("mask"), options.get("cell_weights"))
+    _check_alike(trained, source, "x_new", along=mode)
+    model, settings = trained.model.resized(source.shape), trained.settings(source, options)
+
+    # Every new slice starts as the average old one, with all components within reach.
+    blocks = trained.blocks(weighted=0 if k else 1)
+    average = blocks[k].mean(axis=model.terms[k].index(model.modes[mode]), keepdims=True)
+    blocks[k] = np.broadcast_to(average, model.block_shapes[k])
+    runs: list[Run] = []
+    with opened(source, model, settings) as problem:
+        warn_of_empty_slices(problem, source.labels, [mode])
+        if problem.mean:
+            blocks = scaled_to_mean(model, blocks, [k], problem.mean)
+        solve(problem, settings, iter([blocks]), [k], runs)
+        factor = runs[0].blocks()[k]
+    if not source.is_sharded:
+        return factor
+    with trained.backend.session():
+        return trained.backend.adopt(to_numpy(factor))
+
+
+def _check_alike(trained: Trained, source: Source, name: str, along: int | None) -> None:
+    shape = trained.model.shape
+    kept = [mode for mode in range(len(shape)) if mode != along]
+    if len(source.shape) != len(shape) or any(source.shape[m] != shape[m] for m in kept):
+        allowed = "" if along is None else f" Only mode {along} may differ; keep it for one slice."
+        raise ValueError(f"{name} has shape {source.shape}, but the fit has {shape}.{allowed}")
+    if trained.labels and source.labels:
+        ours, theirs = list(trained.labels.items()), list(source.labels.items())
+        for m in kept:
+            if not np.array_equal(ours[m][1].astype(str), theirs[m][1].astype(str)):
+                raise ValueError(
+                    f"Mode {m} ({theirs[m][0]!r}) of {name} has other labels than the fit's "
+                    f"{ours[m][0]!r}. Give it the same labels, in the same order."
+                )

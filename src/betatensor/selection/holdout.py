@@ -1,0 +1,114 @@
+"""Ways to split data into a part to fit and a part to score, none of which makes it dense."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..extras import require
+from ..fit import Fit
+from ..layouts.listing import listing_of
+from ..layouts.prepared import surveyed
+from ..layouts.source import Source, values_at
+from ..options import Settings
+from ..sparse_tensor import SparseTensor
+
+
+class Train(NamedTuple):
+    x: Any
+    options: dict[str, Any]
+
+
+Split = tuple[Train, Callable[[Fit], float]]
+
+_LEAST_SAMPLED_ZEROS = 10**5
+_TOO_SMALL = "x has too few observed cells to hold some out. Change holdout, or give more data."
+
+
+def split(source: Source, settings: Settings, share: float, rng: np.random.Generator) -> Split:
+    """The data to fit, and the function that gives a fit's held-out loss."""
+    # Checked whole, so that errors count every faulty cell and come before any fit.
+    surveyed(source, settings.layout, settings.threads).survey.check(settings.beta, settings.floor)
+    if not source.is_listed:
+        return _hide_cells(source, share, rng)
+    listing = listing_of(source)
+    if listing.complete:
+        return _hide_listed(source, listing.coords, share, rng)
+    known = np.nan_to_num(listing.values)
+    if settings.floor is None and np.all(known == np.round(known)) and known.max(initial=0) < 2**62:
+        return _thin_counts(source, share, rng)
+    return _punch_holes(source, share, rng)
+
+
+def _hide_cells(source: Source, share: float, rng: np.random.Generator) -> Split:
+    x, levels = source.values, 2**16
+    if source.is_sharded:
+        generator = require("dask.array", "dask").random.default_rng(int(rng.integers(2**32)))
+        held = generator.random(x.shape, chunks=x.chunks) < share
+    else:
+        held = rng.integers(levels, size=x.shape, dtype=np.uint16) < share * levels
+        if held.all() or not held.any():
+            raise ValueError(_TOO_SMALL)
+    kept, held = (m if source.mask is None else m & source.mask for m in (~held, held))
+    train = Train(x, {"mask": kept, "cell_weights": source.weights})
+    return train, lambda fit: fit.score(x, held, cell_weights=source.weights)
+
+
+def _hide_listed(source: Source, coords: Any, share: float, rng: np.random.Generator) -> Split:
+    chosen = rng.random(len(coords)) < share
+    if chosen.all() or not chosen.any():
+        raise ValueError(_TOO_SMALL)
+    kept, held = _mask_of(coords[~chosen], source), _mask_of(coords[chosen], source)
+    train = Train(source.values, {"mask": kept, "cell_weights": source.weights})
+    return train, lambda fit: fit.score(source.values, held, cell_weights=source.weights)
+
+
+def _thin_counts(source: Source, share: float, rng: np.random.Generator) -> Split:
+    """Splitting Poisson counts event by event gives two independent tensors."""
+    listing = listing_of(source)
+    counts = listing.values.astype(np.float64)
+    held = rng.binomial(np.nan_to_num(counts).astype(np.int64), share) + 0 * counts  # NaN stays
+    train, test = (
+        SparseTensor(listing.coords, part, source.shape)
+        for part in (counts - held, held * (1 - share) / share)
+    )
+    options = {"mask": source.mask, "cell_weights": source.weights}
+    return Train(train, options), lambda fit: fit.score(test, **options)
+
+
+def _punch_holes(source: Source, share: float, rng: np.random.Generator) -> Split:
+    """Hide a share of the nonzeros and a sample of the zeros; each stands for all of its kind."""
+    listing, shape = listing_of(source), source.shape
+    cells, known = math.prod(shape), ~np.isnan(listing.values)
+    chosen = known & (rng.random(len(known)) < share)
+    if not chosen.any():
+        raise ValueError(_TOO_SMALL)
+    draws = min(max(len(known), _LEAST_SAMPLED_ZEROS), -math.log1p(-share) * cells)
+    sample = _mask_of(rng.integers(shape, size=(int(draws), len(shape))), source).coords
+    zeros = sample[values_at(source.values, sample) == 0]
+    for selector in (source.mask, source.weights):
+        zeros = zeros if selector is None else zeros[values_at(selector, zeros) != 0]
+
+    # Fewer zeros than nonzeros are hidden, which would shrink the model by this factor.
+    zero_share = -math.expm1(-int(draws) / cells)
+    values = np.where(chosen, np.nan, listing.values * ((1 - zero_share) / (1 - share)))
+    train = SparseTensor(
+        np.concatenate([listing.coords, zeros]),
+        np.concatenate([values, np.full(len(zeros), np.nan)]),
+        shape,
+    )
+    strata = [(listing.coords[chosen], share)] + [(zeros, zero_share)] * bool(len(zeros))
+
+    def held_out_loss(fit: Fit) -> float:
+        scores = [
+            fit.score(source.values, _mask_of(coords, source), cell_weights=source.weights)
+            for coords, _ in strata
+        ]
+        return float(np.average(scores, weights=[len(coords) / rate for coords, rate in strata]))
+
+    return Train(train, {"mask": source.mask, "cell_weights": source.weights}), held_out_loss
+
+
+def _mask_of(coords: Any, source: Source) -> SparseTensor:
+    return SparseTensor(coords, np.ones(len(coords), bool), source.shape)

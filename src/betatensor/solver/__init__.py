@@ -1,0 +1,1 @@
+"""The update rules, extrapolation, starts, and the one loop that drives them."""

@@ -1,0 +1,152 @@
+"""A whole fit: prepare the data once, run each start, and keep the best."""
+
+import math
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..backends import Backend, backend_class, to_numpy
+from ..divergence import Divergence
+from ..layouts.prepared import Prepared, prepare, surveyed
+from ..layouts.source import Source
+from ..model import Model
+from ..options import Settings
+from ..sparse_tensor import Labels
+from .loop import Iterate, iterates
+from .start import HostBlocks, Start
+from .updates import Rule
+
+_DEFAULT_EPS = {"float32": 1e-10, "float64": 1e-16}
+
+
+@dataclass
+class Run:
+    """The progress of one start. It is whole after each iterate, so it can be saved any time."""
+
+    problem: Prepared
+    start: Start
+    records: list[tuple[float, float]] = field(default_factory=list)  # loss and seconds
+    latest: Iterate | None = None
+    stop_reason: str = "unfinished"
+
+    @property
+    def history(self) -> list[tuple[float, float]]:
+        # An interrupt can fall between a record and its iterate.
+        return self.records[: self.latest.number + 1] if self.latest else []
+
+    @property
+    def loss(self) -> float:
+        return self.records[self.latest.number][0] if self.latest else math.inf
+
+    def blocks(self) -> list[Any]:
+        return self.start.restored(self.latest.blocks if self.latest else self.start.blocks)
+
+
+@contextmanager
+def opened(source: Source, model: Model, settings: Settings) -> Iterator[Prepared]:
+    """Check and prepare the data, and hold the backend's session while it is in use."""
+    backend = _backend_for(source, settings)
+    data = surveyed(source, settings.layout, settings.threads)
+    with backend.session(settings.threads):
+        divergence = Divergence(settings.beta, backend)
+        yield prepare(data, model, divergence, settings.layout, settings.floor)
+
+
+def _backend_for(source: Source, settings: Settings) -> Backend:
+    home, device = source.home
+    name = settings.backend or home
+    if source.is_sharded and name != "numpy":
+        raise ValueError(f"backend={name!r} is not possible with a Dask array. Leave it out.")
+    if settings.device is not None or name != home:
+        device = settings.device
+    return backend_class(name).on(settings.dtype or source.precision, device)
+
+
+def warn_of_empty_slices(problem: Prepared, labels: Labels | None, modes: Iterable[int]) -> None:
+    empty, found = problem.survey.empty_slices(problem.model.shape), []
+    for mode in sorted(empty.keys() & set(modes)):
+        slices = empty[mode]
+        shown = ", ".join(map(str, slices[:5])) + f" and {len(slices) - 5} more" * (len(slices) > 5)
+        found.append(f"slice{'s' * (len(slices) > 1)} {shown} of mode {mode}")
+        if labels:
+            name, entries = list(labels.items())[mode]
+            found[-1] += f" ({name}: {', '.join(map(str, entries[slices[:5]]))})"
+    if found:
+        message = f"No cell is observed in {'; '.join(found)}. Those rows stay at their start."
+        warnings.warn(message, stacklevel=4)
+
+
+def solve(
+    problem: Prepared,
+    settings: Settings,
+    starts: Iterator[HostBlocks],
+    free: Sequence[int],
+    runs: list[Run],
+    after_iterate: Callable[[], None] = lambda: None,
+) -> None:
+    """Append a run for each start to `runs`, which stay usable if the fit is interrupted."""
+    backend = problem.layout.divergence.backend
+    eps = settings.eps or _DEFAULT_EPS[backend.precision]
+    rule = Rule(settings.method, settings.inner_sweeps, settings.extrapolate, eps, tuple(free))
+    deadline = time.perf_counter() + (math.inf if settings.max_time is None else settings.max_time)
+    for given in starts:
+        run = Run(problem, Start.of(backend, given, free, problem.unit, eps))
+        runs.append(run)
+        with _progress_bar(settings, len(runs)) as show:
+            for iterate in iterates(
+                problem.layout, rule, run.start.blocks, settings.max_iter, settings.tol
+            ):
+                run.records.append((problem.true_loss(iterate.loss), iterate.seconds))
+                run.latest = iterate
+                after_iterate()
+                show(iterate.number, run.loss)
+                if reason := _reason_to_stop(run, iterate, settings, deadline):
+                    run.stop_reason = reason
+                    break
+        _check_finite(run)
+        if run.stop_reason == "callback" or time.perf_counter() >= deadline:
+            return
+
+
+def _reason_to_stop(run: Run, iterate: Iterate, settings: Settings, deadline: float) -> str | None:
+    callback = settings.callback
+    if iterate.number and callback and callback(iterate.number, run.loss, run.blocks()):
+        return "callback"
+    if iterate.converged:
+        return "tol"
+    if iterate.number == settings.max_iter:
+        return "max_iter"
+    return "max_time" if iterate.number and time.perf_counter() >= deadline else None
+
+
+def _check_finite(run: Run) -> None:
+    if not (math.isfinite(run.loss) and all(np.isfinite(to_numpy(b)).all() for b in run.blocks())):
+        raise FloatingPointError(
+            "The fit overflows at the scale of x. Divide x by a constant, or use dtype='float64'."
+        )
+
+
+@contextmanager
+def _progress_bar(settings: Settings, start: int) -> Iterator[Callable[[int, float], None]]:
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not (watched if settings.progress is None else settings.progress):
+        yield lambda number, loss: None
+        return
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about widgets, in a notebook without them
+        from tqdm.auto import tqdm
+
+    label = f"start {start}/{settings.n_starts}" if settings.n_starts > 1 else None
+    with tqdm(total=settings.max_iter, desc=label, delay=1.0, leave=False) as bar:
+
+        def show(number: int, loss: float) -> None:
+            bar.set_postfix_str(f"loss {loss:.6g}", refresh=False)
+            bar.update(number - bar.n)
+
+        yield show
