@@ -58,20 +58,13 @@ class Divergence:
     def chi1(self, block: Array, reference: Array) -> Array:
         if self.chi1_is_reference:
             return reference
-        return block if self.beta >= 2 else reference * self.power(block / reference, self.beta - 1)
+        return block if self.beta >= 2 else reference * self._growth(block, reference)
 
     def chi2(self, block: Array, reference: Array) -> Array:
-        return block if self.beta <= 1 else block * self.power(block / reference, self.beta - 1)
+        return block if self.beta <= 1 else block * self._growth(block, reference)
 
-    def power(self, base: Array, exponent: float) -> Array:
-        """`base ** exponent`, by a root or a division where those serve: they cost a fifth."""
-        if exponent == 1:
-            return base
-        if exponent == 0.5:
-            return self.backend.xp.sqrt(base)
-        if exponent in (-0.5, -1):
-            return 1.0 / self.power(base, -exponent)
-        return base * base if exponent == 2 else base**exponent
+    def _growth(self, block: Array, reference: Array) -> Array:
+        return self.backend.raise_to(block / reference, self.beta - 1)
 
     @functools.cached_property
     def tiny(self) -> float:
@@ -82,23 +75,41 @@ class Divergence:
     def resolution(self) -> float:
         return float(np.finfo(self.backend.precision).eps)
 
+    @functools.cached_property
+    def _least(self) -> float:
+        """The least model value whose powers are surely finite. The data's scale is about 1."""
+        return self.tiny ** (0.7 / max(1, self.beta, 1 - self.beta))
+
+    @functools.cached_property
+    def offset(self) -> float:
+        """What layouts add to each model value: cheaper than clipping, and too small to show."""
+        return self._least if self._least < self.resolution**2 else self.tiny**0.7
+
     def powered(self, x: Array | None, y: Array, weights: Array | None, with_loss: bool) -> Powered:
-        """Evaluate data `x` against model values `y`, which may be overwritten.
+        """Evaluate `x` against model values `y`, which include the offset and are overwritten.
 
         An `x` of None is all zeros, and gives no P. Where a weight is 0, `x` must be finite.
         """
         if self.p_is_data and x is not None:
             return self._squared_error(x, y, weights, with_loss)
-        y = self._guarded(y)
-        q = weights if self.beta == 1 else _weighted(self.power(y, self.beta - 1), weights)
-        if x is None:
-            return Powered(None, q, self._total(y, q) / self.beta if with_loss else None)
-        ratio, loss = x / y, None
-        if with_loss:
-            loss = self._loss(ratio, y, q, weights)
-        if q is not None:
+        if self.offset < self._least:
+            y = self.backend.xp.clip(y, min=self._least)
+        ratio = None if x is None else x / y
+        # Q takes y's place in memory, so first form the losses over Q, which need y.
+        over_q, factor = self._loss_over_q(ratio, y, weights) if with_loss else (None, 0.0)
+        q = self.q(y, weights)
+        if ratio is not None and q is not None:
             ratio *= q
-        return Powered(ratio, q, loss)
+        return Powered(ratio, q, self._total(over_q, q) * factor if with_loss else None)
+
+    def q(self, y: Array, weights: Array | None) -> Array | None:
+        """Q for positive model values `y`, which are overwritten."""
+        if self.beta == 1:
+            return weights
+        q = self.backend.raise_to(y, self.beta - 1)
+        if weights is not None:
+            q *= weights
+        return q
 
     def _squared_error(self, x: Array, y: Array, weights: Array | None, with_loss: bool) -> Powered:
         loss = None
@@ -107,35 +118,31 @@ class Divergence:
             loss = self._total(residual, _weighted(residual, weights)) / 2
         return Powered(_weighted(x, weights), _weighted(y, weights), loss)
 
-    def _guarded(self, y: Array) -> Array:
-        """Keep `y` far enough from 0 for its powers to be finite. The data's scale is about 1."""
-        least = self.tiny ** (0.7 / max(1, self.beta, 1 - self.beta))
-        if least > self.resolution**2:
-            return self.backend.xp.clip(y, min=least)
-        y += least  # a fifth of the cost of clipping, and too small to show
-        return y
-
-    def _loss(self, ratio: Array, y: Array, q: Array | None, weights: Array | None) -> Array:
+    def _loss_over_q(
+        self, ratio: Array | None, y: Array, weights: Array | None
+    ) -> tuple[Array, float]:
+        """y·φ(r), as a new array and a constant factor."""
+        if ratio is None:
+            return self.backend.xp.asarray(y, copy=True), 1 / self.beta
         if self.beta <= 0 and weights is not None:
             # φ(0) is infinite, and a weight of 0 would not cancel that.
             ratio = ratio + self.backend.xp.astype(weights == 0, ratio.dtype)
         phi, factor = self._phi(ratio)
-        if q is None:
-            return self._total(phi, y) * factor
         phi *= y
-        return self._total(phi, q) * factor
+        return phi, factor
 
     def _phi(self, ratio: Array) -> tuple[Array, float]:
         """d(r | 1), as a new array and a constant factor."""
         xp, beta = self.backend.xp, self.beta
         if beta in (0.5, 1.5):
-            root = xp.sqrt(ratio)
-            phi = root - 1.0
-            phi *= phi
+            gap = xp.sqrt(ratio)
+            gap -= 1.0
             if beta == 0.5:
-                return phi, 2.0
-            root += 0.5
-            phi *= root
+                gap *= gap
+                return gap, 2.0
+            phi = gap + 1.5
+            phi *= gap
+            phi *= gap
             return phi, 4 / 3
         # Two forms of one function, each free of the pole at its own end: β = 1 or β = 0.
         exponent, factor = (beta - 1, 1 / beta) if beta > 0.5 else (beta, 1 / (beta - 1))

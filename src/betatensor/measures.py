@@ -57,7 +57,8 @@ def _chunk_loss(divergence: Divergence, x: NDArray[Any], y: NDArray[Any]) -> flo
     regular = (y > 0) & ~np.isnan(x)
     if regular.any():
         unit = np.ldexp(1.0, math.frexp(y.max())[1] - 1)
-        scaled = divergence.powered(x[regular] / unit, y[regular] / unit, None, with_loss=True)
+        x, y = x[regular] / unit, y[regular] / unit + divergence.offset
+        scaled = divergence.powered(x, y, None, with_loss=True)
         loss += max(float(scaled.loss * unit**beta), 0.0)
     return loss
 

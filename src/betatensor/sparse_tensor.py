@@ -124,12 +124,27 @@ def _add_repeats(
     keys = cell_keys(coords, shape)
     if np.all(keys[1:] > keys[:-1]):
         return coords.copy(), values.copy()
-    order = np.argsort(keys, kind="stable")
-    firsts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+    keys, order = _sorted_with_order(keys)
+    firsts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
     # Small integer types would wrap around.
     total_type = np.int64 if values.dtype.kind in "biu" and values.itemsize < 8 else None
     totals = np.add.reduceat(values[order], firsts, dtype=total_type)
     return np.take(coords, order[firsts], axis=0), totals
+
+
+def _sorted_with_order(keys: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.intp]]:
+    """A stable sort, which may overwrite `keys`."""
+    bits = len(keys).bit_length()
+    if int(keys.max()).bit_length() + bits > 63:
+        order = np.argsort(keys, kind="stable")
+        return keys[order], order
+    # Sorting values is several times faster than argsort, so each key carries its position.
+    keys <<= bits
+    keys |= np.arange(len(keys))
+    keys.sort()
+    order = keys & (2**bits - 1)
+    keys >>= bits
+    return keys, order
 
 
 def _checked_shape(shape: Sequence[int]) -> tuple[int, ...]:

@@ -48,7 +48,11 @@ class Backend:
     @property
     def tile_cells(self) -> int:
         """How many cells to work on at once."""
-        return 2**16
+        return 3 * 2**15
+
+    def tile_for(self, cells: int) -> int:
+        """How many of a dense tensor's `cells` make one tile."""
+        return self.tile_cells
 
     @contextmanager
     def session(self, threads: int | None = None) -> Iterator[None]:
@@ -117,6 +121,25 @@ class Backend:
         self, work: Callable[[Sequence[slice]], Sequence[Array]], spans: Sequence[slice]
     ) -> list[Sequence[Array]]:
         return [work(spans)]
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        """A matrix product that makes or consumes a tile."""
+        return a @ b
+
+    def raise_to(self, base: Array, exponent: float) -> Array:
+        """`base ** exponent`, overwriting `base`. A root or a division costs a fifth of a power."""
+        if abs(exponent) not in (0.5, 1):
+            base **= exponent
+            return base
+        # In the other order, XLA picks a reciprocal root that is eight times slower on a CPU.
+        base = self._reciprocal(base) if exponent < 0 else base
+        return self._root(base) if abs(exponent) == 0.5 else base
+
+    def _root(self, array: Array) -> Array:
+        return self.xp.sqrt(array)
+
+    def _reciprocal(self, array: Array) -> Array:
+        return 1.0 / array
 
     def dot(self, a: Array, b: Array) -> Array:
         """The sum of `a * b` over all cells."""

@@ -13,10 +13,15 @@ import numpy as np
 import scipy.sparse
 from threadpoolctl import ThreadpoolController
 
+from .allocator import reusing_memory
 from .base import Array, Backend, Function
 
 # Each operation on a tile takes the interpreter lock, so more threads would mostly queue for it.
 _MOST_THREADS_BY_DEFAULT = 8
+
+# OpenBLAS skips its packing step, which dominates a skinny product, up to this many multiply-adds.
+_UNPACKED_PRODUCT = 10**6
+_SKINNY = 32
 
 # Pool threads start with an empty context, so a sweep inside a sweep stays on its thread.
 _team: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("team", default=None)
@@ -36,14 +41,15 @@ class NumpyBackend(Backend):
             )
         return cls(precision)
 
-    @property
-    def tile_cells(self) -> int:
-        return 2**16 if _team.get() is None else 2**17
+    def tile_for(self, cells: int) -> int:
+        if _team.get() is None:
+            return self.tile_cells
+        # Threads take the interpreter lock between operations, so they need longer ones.
+        return min(4 * self.tile_cells, max(self.tile_cells, cells // 48))
 
     @contextmanager
     def session(self, threads: int | None = None) -> Iterator[None]:
-        keep_freed_memory()
-        with _blas.single_threaded() as usual_threads:
+        with reusing_memory(), _blas.single_threaded() as usual_threads:
             count = threads or min(usual_threads, _MOST_THREADS_BY_DEFAULT)
             with ThreadPoolExecutor(count, thread_name_prefix="betatensor") as pool:
                 token = _team.set((pool, count) if count > 1 else None)
@@ -65,6 +71,28 @@ class NumpyBackend(Backend):
         # Fixed shares keep the order of the sums, so a fit repeats bit for bit.
         edges = [len(spans) * share // count for share in range(count + 1)]
         return list(pool.map(_quietly(work), (spans[a:b] for a, b in itertools.pairwise(edges))))
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        (height, inner), width = a.shape, b.shape[1]
+        count = -(-height * inner * width // _UNPACKED_PRODUCT)
+        if count == 1 or min(height, inner, width) > _SKINNY:
+            # With a small result, matmul keeps the interpreter lock and dot does not.
+            return np.dot(a, b) if height * width <= 512 else a @ b
+        result = np.empty((height, width), a.dtype)
+        if height > width or (height > _SKINNY and height >= 8 * count):
+            _in_strips(a, b, result, count)
+        else:
+            _in_strips(b.T, a.T, result.T, count)
+        return result
+
+    def widen(self, array: Array) -> Array:
+        return array.astype(np.float64)
+
+    def _root(self, array: Array) -> Array:
+        return np.sqrt(array, out=array)
+
+    def _reciprocal(self, array: Array) -> Array:
+        return np.divide(1.0, array, out=array)
 
     def dot(self, a: Array, b: Array) -> Array:
         return np.vdot(a, b)
@@ -88,13 +116,14 @@ class NumpyBackend(Backend):
         return np.reshape(product, (length, -1))
 
 
-@functools.cache
-def keep_freed_memory() -> None:
-    """Stop glibc from returning a tile's temporaries to the system after every tile.
-
-    It keeps twice the size of the largest block freed so far, so free a large one, untouched.
-    """
-    np.empty(2**24, np.uint8)
+def _in_strips(a: Array, b: Array, result: Array, count: int) -> None:
+    """`a @ b` as one batch of products, each over a strip of rows."""
+    step = max(1, len(a) // count)
+    even = len(a) - len(a) % step
+    strips = (-1, step)
+    np.matmul(a[:even].reshape(*strips, a.shape[1]), b, result[:even].reshape(*strips, b.shape[1]))
+    if even < len(a):
+        np.matmul(a[even:], b, result[even:])
 
 
 def _quietly(function: Function) -> Function:

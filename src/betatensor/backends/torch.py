@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from .allocator import reusing_memory
 from .base import Array, Backend
-from .numpy import keep_freed_memory
 
 
 class TorchBackend(Backend):
@@ -35,16 +35,16 @@ class TorchBackend(Backend):
 
     @property
     def tile_cells(self) -> int:
-        return 2**17 * torch.get_num_threads() if self.device.type == "cpu" else 2**25
+        return 2**18 * torch.get_num_threads() if self.device.type == "cpu" else 2**25
 
     @contextmanager
     def session(self, threads: int | None = None) -> Iterator[None]:
-        keep_freed_memory()
         usual_threads = torch.get_num_threads()
         if threads:
             torch.set_num_threads(threads)
         try:
-            yield
+            with reusing_memory():
+                yield
         finally:
             if threads:
                 torch.set_num_threads(usual_threads)
@@ -62,6 +62,9 @@ class TorchBackend(Backend):
         if array.dtype == torch.bfloat16:
             array = array.float()
         return array.numpy(force=True)
+
+    def raise_to(self, base: Array, exponent: float) -> Array:
+        return base if exponent == 1 else base.pow_(exponent)  # it knows the cheap exponents
 
     def dot(self, a: Array, b: Array) -> Array:
         return torch.dot(a.reshape(-1), b.reshape(-1))

@@ -47,7 +47,7 @@ class Field(NamedTuple):
 
 class Cells(NamedTuple):
     backend: Backend
-    x: Field | None  # None is all zeros
+    x: Array | None  # None is all zeros
     mask: Field | None = None
     weights: Field | None = None
     has_nan: bool = False
@@ -58,18 +58,23 @@ class Cells(NamedTuple):
     def weighted(self) -> bool:
         return self.has_nan or self.mask is not None or self.weights is not None
 
+    @property
+    def all_zeros(self) -> bool:
+        return self.x is None and self.floor is None
+
     def read(self, rows: Span, columns: Span) -> tuple[Array | None, Array | None]:
         """A tile's values and weights in the working precision; unobserved cells weigh 0."""
-        backend, xp = self.backend, self.backend.xp
-        x = None if self.x is None else self._converted(self.x.tile(backend, rows, columns))
-        weights = None
+        backend, x, weights = self.backend, None, None
+        if self.x is not None:
+            x = self._converted(backend.window(self.x, rows, columns))
         if self.weighted:
             observed, weights = self._weights(x, rows, columns)
+            weights = self._spread(weights, rows, columns)
             x = None if x is None else backend.zero_unless(observed, x)
-        if self.floor is not None:
-            x = xp.maximum(x, self.floor)
-        shape = backend.length_of(rows), backend.length_of(columns)
-        return self._spread(x, shape), self._spread(weights, shape)
+        if self.floor is None:
+            return x, weights
+        floored = self.floor if x is None else backend.xp.maximum(x, self.floor)
+        return self._spread(floored, rows, columns), weights
 
     def _converted(self, x: Array) -> Array:
         xp, dtype = self.backend.xp, self.backend.dtype
@@ -89,7 +94,8 @@ class Cells(NamedTuple):
             weights = weights * xp.astype(observed, backend.dtype)
         return weights > 0, weights
 
-    def _spread(self, tile: Array | None, shape: tuple[int, int]) -> Array | None:
-        if tile is None or tile.shape == shape:
+    def _spread(self, tile: Array, rows: Span, columns: Span) -> Array:
+        shape = self.backend.length_of(rows), self.backend.length_of(columns)
+        if tile.shape == shape:
             return tile
         return self.backend.compact(self.backend.xp.broadcast_to(tile, shape), shape)

@@ -1,10 +1,11 @@
 """A pass over dense data in cache-sized tiles. No whole model, P or Q ever exists."""
 
+import itertools
 import math
 from collections.abc import Hashable
 from typing import NamedTuple
 
-from ..backends import WHOLE, Array, Span, Visited
+from ..backends import WHOLE, Array, Backend, Blocks, Span, Visited
 from ..divergence import Divergence, Powered
 from ..model.contraction import Memo
 from ..model.cut import LEFT, RIGHT, Cut
@@ -35,14 +36,20 @@ class DenseData(NamedTuple):
 
     def make_pass(self, request: Request, memo: Memo) -> Terms:
         backend, cut = self.divergence.backend, self.cut
-        meets = {} if self.cells.x is None else {P: request.chi1}
+        meets = {} if self.cells.all_zeros else {P: request.chi1}
         if not self._q_needs_no_pass:
             meets[Q] = request.chi2
+        # The loss of zeros is the model's contraction with Q, so a product has it for free.
+        loss_from_q = request.with_loss and self.cells.all_zeros
+        sides = sorted({cut.side_of(k) for k in request.targets}) or [RIGHT] * loss_from_q
         partners: Partners = ({}, {})
-        for side in sorted({cut.side_of(k) for k in request.targets}):
-            for tensor, blocks in meets.items():
-                partners[side][tensor] = cut.sides[1 - side].matrix(backend, blocks, memo)
-        loss, products = self._walk(request, partners, memo)
+        for side, (tensor, blocks) in itertools.product(sides, meets.items()):
+            partners[side][tensor] = cut.sides[1 - side].matrix(backend, blocks, memo)
+        with_loss = request.with_loss and not loss_from_q
+        loss, products = self._walk(request.reference, partners, with_loss, memo)
+        if loss_from_q:
+            own = cut.sides[sides[0]].matrix(backend, request.reference, memo)
+            loss = _wide_dot(backend, products[sides[0]][0], own) / self.divergence.beta
 
         terms: tuple[dict[int, Term], dict[int, Term]] = ({}, {})
         for tree, tensors, matrices in zip(cut.sides, partners, products, strict=True):
@@ -54,45 +61,62 @@ class DenseData(NamedTuple):
         return Terms(loss, *terms)
 
     def _walk(
-        self, request: Request, partners: Partners, memo: Memo
+        self, reference: Blocks, partners: Partners, with_loss: bool, memo: Memo
     ) -> tuple[Array | None, tuple[list[Array], list[Array]]]:
         """Walk the tiles; return the loss, and for each side its products with `partners`."""
-        divergence, backend = self.divergence, self.divergence.backend
-        with_loss, count = request.with_loss, len(partners[LEFT])
+        divergence, backend, cells = self.divergence, self.divergence.backend, self.cells
+        window, matmul, count = backend.window, backend.matmul, len(partners[LEFT])
+        (height, width), (tile_height, tile_width) = self.cut.shape, self.tile
         needs_model = with_loss or not (divergence.p_is_data and self._q_needs_no_pass)
-        # With this added to both sides, none of their products is subnormal, which would be slow.
-        lift = math.sqrt(divergence.tiny)
         left = right = None
         if needs_model:
-            left, right = (t.matrix(backend, request.reference, memo) for t in self.cut.sides)
-            right = right + lift
-        # BLAS is fastest with the summed index first in both partners.
-        by_column = {t: backend.compact(m.mT, m.mT.shape) for t, m in partners[LEFT].items()}
+            left, right = (tree.matrix(backend, reference, memo) for tree in self.cut.sides)
+            right = self._with_offset(right)
+        # BLAS is fastest when the summed index is the slow one of the partner.
+        by_column = [(t, backend.compact(m.mT, m.mT.shape).mT) for t, m in partners[LEFT].items()]
+        by_row = list(partners[RIGHT].items())
 
         def band(rows: Span) -> Visited:
-            left_band = (backend.window(left, WHOLE, rows) + lift).mT if needs_model else None
-            by_row = {t: backend.window(m, WHOLE, rows) for t, m in partners[RIGHT].items()}
+            left_band = self._with_offset(window(left, WHOLE, rows)).mT if needs_model else None
 
             def tile(columns: Span) -> Visited:
-                x, weights = self.cells.read(rows, columns)
-                if needs_model:
-                    y = left_band @ backend.window(right, WHOLE, columns)
-                    powered = divergence.powered(x, y, weights, with_loss)
-                else:
+                x, weights = cells.read(rows, columns)
+                y = matmul(left_band, window(right, WHOLE, columns)) if needs_model else None
+                if y is None:
                     powered = Powered(x, None, None)
-                onto_left = [
-                    backend.window(m, columns, WHOLE).mT @ powered[t].mT
-                    for t, m in by_column.items()
-                ]
-                onto_right = [m @ powered[t] for t, m in by_row.items()]
-                return onto_right, onto_left + [powered.loss] * with_loss
+                elif x is None:
+                    powered = Powered(None, divergence.q(y, weights), None)
+                else:
+                    powered = divergence.powered(x, y, weights, with_loss)
+                onto_left = [matmul(window(m, WHOLE, columns), powered[t].mT) for t, m in by_column]
+                onto_right = [matmul(window(m, WHOLE, rows), powered[t]) for t, m in by_row]
+                return onto_right, [*onto_left, powered.loss] if with_loss else onto_left
 
-            onto_right, totals = backend.sweep(self.cut.shape[1], self.tile[1], tile)
+            onto_right, totals = backend.sweep(width, tile_width, tile)
             return totals[:count], [*onto_right, *totals[count:]]
 
-        onto_left, totals = backend.sweep(self.cut.shape[0], self.tile[0], band)
+        onto_left, totals = backend.sweep(height, tile_height, band)
         onto_right = list(totals)
         return onto_right.pop() if with_loss else None, (list(onto_left), onto_right)
+
+    def _with_offset(self, side: Array) -> Array:
+        """A first row on both sides makes their product include the offset, at almost no cost.
+
+        Sums that start from it are also never subnormal, which is slow on many processors.
+        """
+        backend, root = self.divergence.backend, math.sqrt(self.divergence.offset)
+        row = backend.xp.full((1, side.shape[1]), root, dtype=side.dtype, device=backend.device)
+        return backend.xp.concat([row, side])
+
+
+def _wide_dot(backend: Backend, a: Array, b: Array) -> Array:
+    """The sum of `a * b`, added up in the wide type from short stretches."""
+    a, b = backend.xp.reshape(a, (-1,)), backend.xp.reshape(b, (-1,))
+
+    def visit(span: Span) -> Visited:
+        return [], [backend.widen(backend.dot(backend.window(a, span), backend.window(b, span)))]
+
+    return backend.sweep(a.shape[0], backend.tile_cells, visit)[1][0]
 
 
 def tile_shape(cut: Cut, cells: int) -> tuple[int, int]:

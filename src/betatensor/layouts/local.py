@@ -110,15 +110,15 @@ def _dense(source: Source, target: Target, has_nan: bool) -> DenseData:
         with np.errstate(all="ignore"):  # hidden cells may hold anything
             x, unit = np.asarray(x if unit == 1 else x / np.float64(unit), backend.precision), 1.0
     if precise and source.home == (backend.name, backend.device) and source.resident is not None:
-        field = Field(backend.xp.reshape(backend.xp.permute_dims(source.resident, axes), cut.shape))
+        matrix = backend.xp.reshape(backend.xp.permute_dims(source.resident, axes), cut.shape)
     else:
-        field = Field(backend.adopt(x.transpose(axes).reshape(cut.shape)))
+        matrix = backend.adopt(x.transpose(axes).reshape(cut.shape))
     # Compiled code always divides, so that data of another scale needs no new compilation.
     divisor = None
     if unit != 1 or backend.compiles:
         divisor = backend.adopt(np.array(unit, np.result_type(x.dtype, backend.precision)))
-    cells = Cells(backend, field, *_fields(source, target, cut, axes), has_nan, divisor)
-    return _tiled(target, cut, cells._replace(floor=target.scaled_floor))
+    cells = Cells(backend, matrix, *_fields(source, target, cut, axes), has_nan, divisor)
+    return _tiled(target, cut, cells)
 
 
 def _cut(target: Target, model: Model) -> Cut:
@@ -141,7 +141,8 @@ def _fields(source: Source, target: Target, cut: Cut, axes: list[int]) -> tuple[
 
 
 def _tiled(target: Target, cut: Cut, cells: Cells) -> DenseData:
-    return DenseData(target.divergence, cut, cells, tile_shape(cut, cells.backend.tile_cells))
+    tile = tile_shape(cut, cells.backend.tile_for(math.prod(cut.shape)))
+    return DenseData(target.divergence, cut, cells._replace(floor=target.scaled_floor), tile)
 
 
 def _background(source: Source, target: Target) -> Layout:
@@ -162,10 +163,9 @@ def _background(source: Source, target: Target) -> Layout:
             f"tensor in each iteration, past the limit of {MOST_STREAMED_CELLS:.0e}. Use beta=1 "
             "or beta=2 without floor, or give mask as a SparseTensor of the observed cells."
         )
-    cut, floor = _cut(target, model), target.scaled_floor
-    x = None if floor is None else Field(backend.xp.reshape(floor, (1, 1)))
+    cut = _cut(target, model)
     fields = _fields(source, target, cut, list(range(len(model.modes))))
-    return _tiled(target, cut, Cells(backend, x, *fields))
+    return _tiled(target, cut, Cells(backend, None, *fields))
 
 
 def _listed(

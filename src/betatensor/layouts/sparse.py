@@ -34,20 +34,18 @@ class ListedCells(NamedTuple):
 
     def make_pass(self, request: Request, memo: Memo) -> Terms:
         if self.divergence.p_is_data and self.role == "nonzeros" and not request.with_loss:
-            powered = self._powered(self.x, self.x, self.weights, with_loss=False)  # y is unused
+            excess = self.x if self.background_value is None else self.x - self.background_value
+            powered = Powered(excess if self.weights is None else excess * self.weights, None, None)
         else:
-            powered = memo.get(
-                ("powered", self.role, request.with_loss and not request.targets),
-                request.reference,
-                lambda: self._evaluate(request, memo),
-            )
+            # Only an iteration's first pass asks for the loss, so a later one finds all it needs.
+            powered = memo.get(self.role, request.reference, lambda: self._evaluate(request, memo))
         p = self._terms(powered.p, request.chi1, request.targets, memo)
         return Terms(powered.loss, p, self._terms(powered.q, request.chi2, request.targets, memo))
 
     def _evaluate(self, request: Request, memo: Memo) -> Powered:
         backend = self.divergence.backend
         tables = [tree.matrix(backend, request.reference, memo) for tree in self.sampling.tables]
-        y = self.sampling.values(backend, tables, self.lookups)
+        y = self.sampling.values(backend, tables, self.lookups) + self.divergence.offset
         has_p, has_q = self.role != "holes" or self.background_value is not None, self._has_q
 
         def visit(span: Span) -> Visited:
@@ -71,9 +69,9 @@ class ListedCells(NamedTuple):
         background = None if value is None else xp.broadcast_to(value, y.shape)
         if self.role == "holes":
             return self.divergence.powered(background, y, weights, with_loss)
-        own = self.divergence.powered(x, y, weights, with_loss)
         if self.role == "alone":
-            return own
+            return self.divergence.powered(x, y, weights, with_loss)
+        own = self.divergence.powered(x, xp.asarray(y, copy=True), weights, with_loss)
         replaced = self.divergence.powered(background, y, weights, with_loss)
         p = own.p if replaced.p is None else own.p - replaced.p
         return Powered(p, None, own.loss - replaced.loss if with_loss else None)
@@ -124,22 +122,32 @@ class SparseData(NamedTuple):
     nonzeros: ListedCells | None
     holes: ListedCells | None
 
-    @property
-    def _parts(self) -> tuple[Layout | None, ...]:
-        return self.background, self.nonzeros, self.holes
-
     def pass_of(self, k: int) -> Hashable:
-        return tuple(part.pass_of(k) for part in self._parts if part is not None)
+        parts = self.background, self.nonzeros, self.holes
+        return tuple(part.pass_of(k) for part in parts if part is not None)
 
     def make_pass(self, request: Request, memo: Memo) -> Products:
-        made = (None if part is None else part.make_pass(request, memo) for part in self._parts)
-        background, nonzeros, holes = made
-        assert background is not None
+        background = self._background_pass(request, memo)
+        nonzeros, holes = (
+            None if part is None else part.make_pass(request, memo)
+            for part in (self.nonzeros, self.holes)
+        )
         loss = None
         if request.with_loss:
             loss = sum(part.loss for part in (background, nonzeros) if part is not None)
             loss = loss if holes is None else loss - holes.loss
         return _Corrected(self.divergence, loss, background, nonzeros, holes)
+
+    def _background_pass(self, request: Request, memo: Memo) -> Products:
+        """The dearest part. Where the listed cells need two passes, one of its own may do."""
+        blocks, pass_of = range(len(request.reference)), self.background.pass_of
+        served = tuple(k for k in blocks if pass_of(k) in map(pass_of, request.targets))
+        others = [chi[k] for chi in (request.chi1, request.chi2) for k in blocks if k not in served]
+        return memo.get(
+            ("background", served),
+            [*request.reference, *others],
+            lambda: self.background.make_pass(request._replace(targets=served), memo),
+        )
 
 
 class _Corrected(NamedTuple):

@@ -52,7 +52,7 @@ class Tree:
         def compute() -> Array:
             return backend.compact(self._combine(backend, self.root, blocks, memo), self.shape)
 
-        return memo.get(("matrix", self.root), [blocks[k] for k in self.blocks], compute)
+        return memo.get((self.rows, self.root), [blocks[k] for k in self.blocks], compute)
 
     def value(self, backend: Backend, node: Node, blocks: Blocks, memo: Memo) -> Array:
         def compute() -> Array:

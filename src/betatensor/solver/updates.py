@@ -103,7 +103,7 @@ def _minimiser(
 ) -> Array:
     # An entry that no observed cell depends on has 0/0, and stays as it is.
     ratio = (numerator + divergence.tiny) / (denominator + divergence.tiny)
-    moved = reference * divergence.power(ratio, divergence.gamma)
+    moved = reference * divergence.backend.raise_to(ratio, divergence.gamma)
     return _bounded(divergence, rule, moved, reference)
 
 

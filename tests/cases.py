@@ -1,0 +1,93 @@
+"""Small problems, and the assertions that many tests share."""
+
+import tracemalloc
+
+import numpy as np
+from oracle import host, model_of
+
+import betatensor as bt
+
+SHAPE = (6, 5, 4)
+
+MODELS = {
+    "matrix": "ir,jr->ij",
+    "cp": "ir,jr,kr,lr->ijkl",
+    "tucker": "abc,ia,jb,kc->ijk",
+    "core last": "ia,jb,kc,abc->ijk",
+    "partial tucker": "ia,jb,abk->ijk",
+    "train": "ia,ajb,bkc,cl->ijkl",
+    "ring": "aib,bjc,cka->ijk",
+    "block term": "rab,ira,jrb,kr->ijk",
+    "two cores": "ia,ab,bc,jc->ij",
+    "uber": "wr,hr,dr,ikr,jkr->whdij",
+    "shared mode": "bir,bjr->bij",
+    "interleaved": "ikr,jr->ijk",
+    "no sum": "ij,jk,ik->ijk",
+    "outer": "i,j,k->ijk",
+    "lone index": "irq,jr->ij",
+    "shuffled": "kr,ri,jr->ijk",
+}
+
+
+def random_problem(subscripts, rng):
+    """Positive data, the sizes and a start."""
+    inputs, modes = subscripts.split("->")
+    letters = sorted(set(inputs) - {","})
+    sizes = {i: int(rng.integers(3, 6) if i in modes else rng.integers(2, 4)) for i in letters}
+    start = [rng.uniform(0.2, 1, [sizes[i] for i in term]) for term in inputs.split(",")]
+    x = rng.gamma(2, 1, [sizes[i] for i in modes]) + 0.05
+    return x, {i: n for i, n in sizes.items() if i not in modes}, start
+
+
+def positive(shape=SHAPE, seed=1):
+    return np.random.default_rng(seed).gamma(2, 1, shape) + 0.05
+
+
+def counts(shape=SHAPE, mean=0.7, seed=2):
+    return np.random.default_rng(seed).poisson(mean, shape).astype(float)
+
+
+def start_for(model, shape=SHAPE, rank=2, seed=3):
+    rng = np.random.default_rng(seed)
+    core = [(rank,) * len(shape)] if model == "tucker" else []
+    return [rng.uniform(0.2, 1, s) for s in core + [(n, rank) for n in shape]]
+
+
+def planted(shape, rank, rng):
+    factors = [rng.gamma(0.7, 1, (n, rank)) + 0.02 for n in shape]
+    return np.einsum("ir,jr,kr->ijk", *factors), factors
+
+
+def listed(x):
+    coords = np.argwhere(x != 0)
+    return bt.SparseTensor(coords, x[tuple(coords.T)], x.shape)
+
+
+def assert_sound(fit, rounding=1e-10):
+    """Finite, nonnegative, and with a loss that never rises."""
+    losses = fit.history.loss
+    assert all(np.all(np.isfinite(b) & (b >= 0)) for b in map(host, fit.blocks))
+    assert np.all(np.isfinite(losses) & (losses >= 0))
+    assert np.all(np.diff(losses) <= rounding * (losses[:-1] + 1e-4 * losses[0]))
+
+
+def assert_same_fit(first, second, rtol=1e-9):
+    np.testing.assert_allclose(first.history.loss, second.history.loss, rtol=rtol)
+    expected = model_of(second)
+    np.testing.assert_allclose(
+        model_of(first), expected, rtol=100 * rtol, atol=rtol * expected.max()
+    )
+
+
+def assert_blocks(fit, expected, rtol=1e-10):
+    for block, wanted in zip(fit.blocks, expected, strict=True):
+        np.testing.assert_allclose(host(block), host(wanted), rtol=rtol)
+
+
+def peak_bytes(function):
+    tracemalloc.start()
+    try:
+        function()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
