@@ -31,7 +31,7 @@ def write_frames(frames: Mapping[str, Any], folder: str | os.PathLike[str]) -> l
     for path, (mode, frame) in zip(paths, frames.items(), strict=True):
         frame.rename(index=_protected, columns=_protected).to_csv(
             path,
-            index_label=_protected(mode),
+            index_label=[_protected(name or mode) for name in frame.index.names],
             encoding="utf-8-sig",  # Without the mark, Excel assumes a Windows code page.
             quoting=csv.QUOTE_NONNUMERIC,  # Some locales split unquoted text at semicolons.
         )

@@ -1,0 +1,132 @@
+"""The commands and their flags. The flags of a fit come from the library's options."""
+
+import argparse
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NoReturn
+
+from .._version import __version__
+from ..options import OPTIONS
+from . import commands
+from .demo import demo
+from .report import note
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation that works today would break when a later flag shares its start.
+        super().__init__(allow_abbrev=False, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        note(f"error: {message}. See '{self.prog} --help'.")
+        raise SystemExit(2)
+
+
+def _number_or_word(text: str) -> Any:
+    """The library checks each value, and words the error."""
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return text
+
+
+def _size(text: str) -> tuple[str, int]:
+    index, _, length = text.partition("=")
+    if not length.isdigit():
+        raise argparse.ArgumentTypeError(f"write a letter and its length, as in r=10, not {text!r}")
+    return index, int(length)
+
+
+def _candidates(text: str) -> list[Any]:
+    try:
+        if "," in text:
+            return [tuple(map(int, text.split(",")))]
+        first, _, last = text.partition("-")
+        return list(range(int(first), int(last or first) + 1))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"write 4, 2-8 or 3,3,2, not {text!r}") from None
+
+
+_SPECIAL_FLAGS: dict[str, dict[str, Any]] = {
+    "device": {},
+    "init": {"metavar": "FIT.npz", "help": "A saved fit to start from."},
+    "fixed": {"nargs": "+", "type": _number_or_word, "metavar": "MODE"},
+    "mask": {"metavar": "FILE", "help": "A file that is 1 where a cell is observed."},
+    "cell_weights": {"metavar": "FILE"},
+    "progress": {"action": argparse.BooleanOptionalAction},
+    "checkpoint": {"metavar": "FIT.npz", "help": "Saved during the fit; resume with --init."},
+}
+
+
+def _add_options(command: argparse.ArgumentParser, names: list[str]) -> None:
+    group = command.add_argument_group("options of the fit")
+    for name in names:
+        default, summary, _ = OPTIONS[name]
+        shown = "" if default in (None, ()) else f" Default: {default}."
+        special = _SPECIAL_FLAGS.get(name, {"type": _number_or_word})
+        settings = {"default": argparse.SUPPRESS, "help": summary + shown} | special
+        group.add_argument("--" + name.replace("_", "-"), **settings)
+
+
+def _add_data(command: argparse.ArgumentParser) -> None:
+    command.add_argument("file", metavar="FILE", help=".npy, .npz, .mat, .tns, a table, or Zarr")
+    add = command.add_argument_group("reading the data").add_argument
+    add("--modes", nargs="+", metavar="COLUMN", help="The columns of a table that index it.")
+    add("--value", metavar="COLUMN", help="The column to add up; by default rows are counted.")
+    add("--key", help="The array to read from .npz, .mat or Zarr.")
+    add("--index-base", type=int, choices=(0, 1), help="The first index of a .tns file.")
+    add("--shape", nargs="+", type=int, metavar="N", help="The shape of a headerless .tns file.")
+    add("--order", choices=("rows", "columns"), help="How a Toolbox matrix lists its values.")
+    add("--encoding", help="A table's code page, such as cp1252.")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="A table's decimal mark.")
+    add("--scheduler", metavar="ADDRESS", help="The Dask scheduler to work on Zarr data with.")
+
+
+def _add_fitting(command: argparse.ArgumentParser, without: tuple[str, ...] = ()) -> None:
+    _add_data(command)
+    command.add_argument("--clip-negative", action="store_true", help="Set negative cells to 0.")
+    command.add_argument("--plot", metavar="FIG.png", help="Draw the result.")
+    _add_options(command, [name for name in OPTIONS if name not in ("callback", *without)])
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(prog="betatensor", description="Nonnegative CP and Tucker decompositions.")
+    top.add_argument("--version", action="version", version=f"betatensor {__version__}")
+    subparsers = top.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    def command(name: str, run: Callable[[argparse.Namespace], None]) -> argparse.ArgumentParser:
+        added = subparsers.add_parser(name, help=run.__doc__, description=run.__doc__)
+        added.add_argument("--json", action="store_true", help="Print the result as JSON.")
+        added.set_defaults(run=run)
+        return added
+
+    fit = command("fit", commands.fit)
+    add_model = fit.add_mutually_exclusive_group(required=True).add_argument
+    add_model("--rank", type=int, help="Fit CP with this many components.")
+    add_model("--ranks", type=int, nargs="+", help="Fit Tucker: a rank per mode, or one for all.")
+    add_model("--model", metavar="SUBSCRIPTS", help="Fit an einsum, such as 'ir,jr,kr->ijk'.")
+    fit.add_argument(
+        "--size", type=_size, nargs="+", action="extend", metavar="r=10", help="For --model."
+    )
+    fit.add_argument("-o", "--output", metavar="FIT.npz", help="Save the fit.")
+    _add_fitting(fit)
+
+    select = command("select-rank", commands.select_rank)
+    select.add_argument(
+        "--ranks",
+        type=_candidates,
+        nargs="+",
+        required=True,
+        help="CP ranks (2 3 4, or 2-8), or Tucker ranks (2,2,2 3,3,2).",
+    )
+    select.add_argument(
+        "--holdout", type=float, default=argparse.SUPPRESS, help="The share to hold out: 0.2."
+    )
+    _add_fitting(select, without=("init", "fixed", "checkpoint"))
+
+    _add_data(command("info", commands.info))
+    export = command("export", commands.export)
+    export.add_argument("file", metavar="FIT.npz")
+    export.add_argument("folder", metavar="DIR")
+    _add_options(command("demo", demo), ["backend", "device", "seed", "threads"])
+    return top

@@ -1,0 +1,148 @@
+"""The commands that work on a user's files. Their docstrings are their help."""
+
+import itertools
+import math
+import tempfile
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import api, plot, selection
+from ..backends import to_numpy
+from ..extras import require
+from ..files.atomic import check_writable
+from ..files.export import write_frames
+from ..files.saved import is_saved_fit
+from ..fit import Fit, load
+from ..layouts.prepared import surveyed
+from ..layouts.source import Source
+from .inputs import data_of, options_of
+from .report import fit_facts, mode_names, show
+
+
+def fit(arguments: Namespace) -> None:
+    """Fit a model to a file."""
+    if arguments.size and arguments.model is None:
+        raise ValueError("--size belongs with --model. Leave it out for --rank and --ranks.")
+    _check_outputs(arguments)
+    options = options_of(arguments)
+    with data_of(arguments) as x:
+        result = _surviving_interrupts(
+            lambda path: _decompose(x, arguments, options | {"checkpoint": path}), arguments
+        )
+    if arguments.output:
+        result.save(arguments.output)
+    show(fit_facts(result), arguments.json)
+    if arguments.plot:
+        has_factors = result._model.kind != "einsum"
+        _save_figure((plot.factors if has_factors else plot.history)(result), arguments.plot)
+
+
+def select_rank(arguments: Namespace) -> None:
+    """Compare ranks by their loss on held-out data."""
+    _check_outputs(arguments)
+    options = options_of(arguments)
+    if "holdout" in arguments:
+        options["holdout"] = arguments.holdout
+    with data_of(arguments) as x:
+        result = selection.select_rank(x, itertools.chain(*arguments.ranks), **options)
+    if arguments.json:
+        facts = {name: getattr(result, name).tolist() for name in ("held_out_loss", "train_loss")}
+        facts["stability"] = [None if math.isnan(s) else s for s in result.stability.tolist()]
+        show({"best_rank": result.best_rank, "ranks": result.ranks} | facts, as_json=True)
+    else:
+        print(result)
+    if arguments.plot:
+        _save_figure(plot.rank_selection(result), arguments.plot)
+
+
+def info(arguments: Namespace) -> None:
+    """Describe a data file or a saved fit."""
+    if is_saved_fit(arguments.file):
+        show(fit_facts(load(arguments.file)), arguments.json)
+        return
+    with data_of(arguments) as x:
+        source = Source.of(x)
+        survey = surveyed(source, "auto", threads=None).survey
+    faults = {fault: count for fault, (count, _) in survey.faults.items()}
+    facts = {
+        "shape": source.shape,
+        "modes": mode_names(source.labels),
+        "storage": "sparse" if source.is_listed else "chunked" if source.is_sharded else "dense",
+        "dtype": source.values.dtype.name,
+        "cells": math.prod(source.shape),
+        "nonzeros": survey.positive + faults.get("negative", 0),
+        "missing": survey.nans,
+        **faults,
+        "sum": survey.total if math.isfinite(survey.total) else None,
+    }
+    show(facts, arguments.json)
+
+
+def export(arguments: Namespace) -> None:
+    """Write one CSV file per factor of a saved fit, normalized as in its plot."""
+    result = load(arguments.file).normalized()
+    frames, pd = result.to_frames(), require("pandas", "tables")
+    name, scale = ("weights", result.weights) if result.core is None else ("core", result.core)
+    modes = ["component"] if result.core is None else [f"{mode} component" for mode in frames]
+    index = pd.MultiIndex.from_product(map(range, np.shape(scale)), names=modes)
+    while name.casefold() in map(str.casefold, frames):
+        name += "_"
+    frames[name] = pd.DataFrame({"weight": to_numpy(scale).ravel()}, index)
+    show({"files": list(map(str, write_frames(frames, arguments.folder)))}, arguments.json)
+
+
+def _decompose(x: Any, arguments: Namespace, options: dict[str, Any]) -> Fit:
+    if arguments.rank is not None:
+        return api.cp(x, arguments.rank, **options)
+    if ranks := arguments.ranks:
+        return api.tucker(x, ranks if len(ranks) > 1 else ranks[0], **options)
+    return api.factorize(x, arguments.model, dict(arguments.size or ()), **options)
+
+
+def _surviving_interrupts(fitting: Callable[[Path], Fit], arguments: Namespace) -> Fit:
+    """Fit with a checkpoint, and on Ctrl-C keep what it holds."""
+    # Not the output itself: a fit that fails must leave an earlier one in place.
+    with tempfile.TemporaryDirectory(prefix="betatensor-") as folder:
+        checkpoint = Path(getattr(arguments, "checkpoint", Path(folder, "fit.npz")))
+        before = _stamp(checkpoint)
+        try:
+            return fitting(checkpoint)
+        except KeyboardInterrupt:
+            if _stamp(checkpoint) == before:
+                raise KeyboardInterrupt("The fit had not begun.") from None
+            path = arguments.output or getattr(arguments, "checkpoint", None) or _spare_name()
+            load(checkpoint).save(path)
+            raise KeyboardInterrupt(f"The fit so far is in {path}; resume with --init.") from None
+
+
+def _stamp(path: Path) -> int | None:
+    return path.stat().st_mtime_ns if path.exists() else None
+
+
+def _spare_name() -> str:
+    names = (f"interrupted-fit{f'-{n}' * (n > 1)}.npz" for n in itertools.count(1))
+    return next(name for name in names if not Path(name).exists())
+
+
+def _check_outputs(arguments: Namespace) -> None:
+    inputs = [getattr(arguments, name, None) for name in ("file", "mask", "cell_weights")]
+    taken = {Path(path).resolve() for path in inputs if path}
+    for name in ("output", "checkpoint", "plot"):
+        if (path := getattr(arguments, name, None)) is not None:
+            check_writable(path, f"--{name}")
+            if Path(path).resolve() in taken:
+                raise ValueError(f"--{name} {path} would overwrite an input. Choose another path.")
+    if arguments.plot:
+        canvas = require("matplotlib.backend_bases", "plot").FigureCanvasBase
+        if Path(arguments.plot).suffix[1:].lower() not in canvas.get_supported_filetypes():
+            raise ValueError(f"--plot {arguments.plot} needs an ending such as .png, .pdf or .svg.")
+        require("matplotlib", "plot").use("agg")
+
+
+def _save_figure(figure: Any, path: str) -> None:
+    figure.savefig(path, dpi=110)
+    require("matplotlib.pyplot", "plot").close(figure)

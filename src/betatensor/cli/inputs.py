@@ -1,0 +1,56 @@
+"""From the flags to the data and the options that the library takes."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ..extras import require
+from ..files.read import read
+from ..fit import load
+from ..layouts.source import is_sharded
+from ..options import OPTIONS, settings_from
+from ..sparse_tensor import SparseTensor
+from .report import note
+
+_READING = ("key", "index_base", "shape", "order", "modes", "value", "encoding", "decimal")
+_FILE_OPTIONS = {"init": load, "mask": read, "cell_weights": read}
+
+
+def options_of(arguments: Namespace) -> dict[str, Any]:
+    options = {name: value for name, value in vars(arguments).items() if name in OPTIONS}
+    settings_from(options)  # a slip in a flag should not wait for a large file to be read
+    return options | {
+        name: reader(options[name]) for name, reader in _FILE_OPTIONS.items() if name in options
+    }
+
+
+@contextmanager
+def data_of(arguments: Namespace) -> Iterator[Any]:
+    """The data, while any connection to a scheduler is open."""
+    x = read(arguments.file, **{name: getattr(arguments, name) for name in _READING})
+    if getattr(arguments, "clip_negative", False):
+        x = _clipped(x)
+    if arguments.scheduler is None:
+        yield x
+        return
+    if not is_sharded(x):
+        raise ValueError(f"--scheduler needs Zarr data, which {arguments.file} is not.")
+    with require("distributed", "dask").Client(arguments.scheduler):
+        yield x
+
+
+def _clipped(x: Any) -> Any:
+    values = x.values if isinstance(x, SparseTensor) else x
+    if values.dtype.kind not in "if":
+        return x
+    if not is_sharded(x):
+        if not (count := np.count_nonzero(values < 0)):
+            return x
+        note(f"set {count} negative cells to 0")
+    values = np.maximum(values, 0)
+    if isinstance(x, SparseTensor):
+        return SparseTensor(x.coords, values, x.shape, labels=x.labels)
+    return values

@@ -1,0 +1,52 @@
+"""What the commands print."""
+
+import json
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+from ..fit import Fit
+from ..sparse_tensor import Labels
+
+
+def note(message: str) -> None:
+    print("betatensor:", *message.split(), file=sys.stderr)
+
+
+def show(facts: Mapping[str, Any], as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(facts, allow_nan=False))
+        return
+    known = {name.replace("_", " "): value for name, value in facts.items() if value is not None}
+    for name, value in known.items():
+        print(f"{name:<{max(map(len, known))}}  {_worded(value)}")
+
+
+def fit_facts(fit: Fit) -> dict[str, Any]:
+    return {
+        "model": fit.subscripts,
+        "shape": fit.shape,
+        "modes": mode_names(fit.labels),
+        "blocks": [tuple(block.shape) for block in fit.blocks],
+        "beta": fit.beta,
+        "initial_loss": float(fit.history.loss[0]),
+        "loss": fit.loss,
+        "mean_loss": fit.mean_loss,
+        "start_losses": fit.start_losses.tolist() if len(fit.start_losses) > 1 else None,
+        "n_iter": fit.n_iter,
+        "stop_reason": fit.stop_reason,
+        "converged": fit.converged,
+        "seconds": round(float(fit.history.time[-1]), 3),
+    }
+
+
+def mode_names(labels: Labels | None) -> list[str] | None:
+    return list(labels) if labels else None
+
+
+def _worded(value: Any) -> str:
+    if isinstance(value, tuple):
+        return "x".join(map(str, value))
+    if isinstance(value, list):
+        return ", ".join(map(_worded, value))
+    return f"{value:.10g}" if isinstance(value, float) else str(value)

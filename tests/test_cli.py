@@ -1,0 +1,161 @@
+import json
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from cases import assert_blocks, counts, positive
+
+import betatensor as bt
+from betatensor.cli import main
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Run a command line in a folder that holds x.npy; return its status, stdout and stderr."""
+    monkeypatch.chdir(tmp_path)
+    np.save("x.npy", counts())
+
+    def run_line(line):
+        try:
+            status = main(line.split())
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run_line
+
+
+def test_demo(run, backend):
+    facts = json.loads(run(f"demo --json --backend {backend}")[1])
+    assert facts["recovery"] > 0.99
+    assert facts["loss"] < facts["initial_loss"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ("--rank 2", lambda x, **o: bt.cp(x, 2, **o)),
+        ("--ranks 2", lambda x, **o: bt.tucker(x, 2, **o)),
+        (
+            "--ranks 2 3 1 --method bcomm",
+            lambda x, **o: bt.tucker(x, (2, 3, 1), method="bcomm", **o),
+        ),
+        (
+            "--model ia,ajb,bk->ijk --size a=2 --size b=3 --plot p.svg",
+            lambda x, **o: bt.factorize(x, "ia,ajb,bk->ijk", {"a": 2, "b": 3}, **o),
+        ),
+    ],
+)
+def test_fit_equals_the_library(run, flags, expected):
+    status, out, err = run(
+        f"fit x.npy {flags} --beta frobenius --seed 1 --max-iter 6 -o f.npz --json"
+    )
+    fit = expected(counts(), beta=2, seed=1, max_iter=6)
+    assert (status, err, json.loads(out)["loss"]) == (0, "", fit.loss)
+    assert_blocks(bt.load("f.npz"), fit.blocks)
+    assert json.loads(run("info f.npz --json")[1])["loss"] == fit.loss
+
+
+def test_options_that_are_files(run):
+    mask, start = positive() > 1, bt.cp(counts(), 2, max_iter=2)
+    np.save("mask.npy", mask)
+    start.save("start.npz")
+    run("fit x.npy --rank 2 --mask mask.npy --init start.npz --fixed 0 2 -o f.npz")
+    assert_blocks(bt.load("f.npz"), bt.cp(counts(), 2, mask=mask, init=start, fixed=[0, 2]).blocks)
+
+
+@pytest.mark.parametrize("flag", ["--rank", "--ranks"])
+def test_from_a_table_to_a_picture_and_csv_files(run, rng, flag):
+    columns = {"hour": rng.integers(6, size=300), "code": rng.choice(["007", "NA", "=1+1"], 300)}
+    pd.DataFrame(columns).to_csv("events.csv", index=False)
+    assert run(f"fit events.csv --modes hour code {flag} 2 -o f.npz --plot f.png")[0] == 0
+    assert Path("f.png").read_bytes().startswith(b"\x89PNG")
+    assert run("export f.npz out")[0] == 0
+    hours, codes = (pd.read_csv(f"out/{mode}.csv", index_col=0) for mode in columns)
+    assert list(codes.index) == ["'007", "'=1+1", "'NA"]
+    scale = pd.read_csv(f"out/{'weights' if flag == '--rank' else 'core'}.csv")["weight"].to_numpy()
+    middle = np.diag(scale) if flag == "--rank" else scale.reshape(2, 2)
+    np.testing.assert_allclose(
+        hours.values @ middle @ codes.values.T, bt.load("f.npz").reconstruct()
+    )
+
+
+def test_info_and_clipping(run):
+    np.save("y.npy", [[1.0, -2, np.nan], [0, 3, 4]])
+    facts = json.loads(run("info y.npy --json")[1])
+    assert [facts[name] for name in ("shape", "nonzeros", "missing", "negative", "sum")] == [
+        [2, 3],
+        4,
+        1,
+        1,
+        6,
+    ]
+    assert "--clip-negative" in run("fit y.npy --rank 1")[2]
+    loss = json.loads(run("fit y.npy --rank 1 --clip-negative --json --seed 0")[1])["loss"]
+    assert loss == bt.cp([[1, 0, np.nan], [0, 3, 4]], 1, seed=0).loss
+
+
+def test_select_rank(run):
+    facts = json.loads(
+        run("select-rank x.npy --ranks 1-2 2,2,2 --seed 0 --max-iter 5 --json --plot r.png")[1]
+    )
+    expected = bt.select_rank(counts(), [1, 2, (2, 2, 2)], seed=0, max_iter=5)
+    assert facts["held_out_loss"] == expected.held_out_loss.tolist()
+    assert Path("r.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("", "COMMAND"),
+        ("fit x.npy", "--rank"),
+        ("fit absent.npy --rank 2", "absent.npy: No such file"),
+        ("fit x.npy --rank 0", "rank must be"),
+        ("fit x.npy --rank 2 --beta 0", "floor"),
+        ("fit x.npy --rank 2 --max-iter many", "max_iter must be an integer"),
+        ("fit x.npy --rank 2 --size r=2", "--size belongs with --model"),
+        ("fit x.npy --model ir,jr,kr->ijk --size r", "r=10"),
+        ("fit x.npy --rank 2 --scheduler localhost:1", "needs Zarr data"),
+        ("fit absent.npy --rank 2 -o nowhere/f.npz", "--output 'nowhere/f.npz' cannot be written"),
+        ("fit absent.npy --rank 2 --plot f.doc", "--plot f.doc needs an ending"),
+        ("fit x.npy --rank 2 -o x.npy", "would overwrite an input"),
+        ("export x.npy out", "not a saved fit"),
+        ("select-rank x.npy --ranks two", "write 4, 2-8 or 3,3,2"),
+    ],
+)
+def test_a_mistake_gives_one_line(run, line, message):
+    status, out, err = run(line)
+    assert status
+    assert (out, err.count("\n")) == ("", 1)
+    assert message in err
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGINT")
+@pytest.mark.parametrize(("flags", "saved"), [("-o f.npz", "f.npz"), ("", "interrupted-fit.npz")])
+def test_ctrl_c_saves_the_fit_so_far(run, flags, saved):
+    line = f"-m betatensor fit x.npy --rank 2 --tol 0 --max-iter 1000000 --progress {flags}"
+    with subprocess.Popen(
+        [sys.executable, *line.split()],
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # CI may ignore it
+    ) as process:
+        process.stderr.read(1)  # the progress bar shows that the fit is under way
+        process.send_signal(signal.SIGINT)
+        err = process.stderr.read().decode(errors="replace")
+    assert process.returncode == 130
+    assert saved in err
+    assert "Traceback" not in err
+    fit = bt.load(saved)
+    assert fit.score(counts()) == pytest.approx(fit.mean_loss)
+    assert fit.n_iter > 0
+
+
+def test_the_amino_acid_data(run, public_data):
+    data = public_data / "toolbox/aminoacids.mat"
+    _, out, err = run(f"fit {data} --rank 3 --beta 2 --clip-negative --seed 0 --json")
+    assert "881 negative" in err
+    assert 2 * json.loads(out)["loss"] < 1e-3 * np.sum(bt.read(data) ** 2)
