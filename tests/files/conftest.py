@@ -1,6 +1,4 @@
-import os
 import re
-from pathlib import Path
 
 import pytest
 
@@ -30,10 +28,3 @@ def refused():
         assert "\n" not in str(caught.value)
 
     return check
-
-
-@pytest.fixture
-def public_data():
-    if "BETATENSOR_DATA" not in os.environ:
-        pytest.skip("set BETATENSOR_DATA to the folder that holds toolbox/ and uber.npz")
-    return Path(os.environ["BETATENSOR_DATA"])

@@ -36,6 +36,7 @@ def write(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> None:
         "eps": fields["_eps"],
         "stop_reason": fields["stop_reason"],
         "n_observed": fields["n_observed"],
+        "has_weights": fields["_weights"] is not None,
         "mode_names": None if labels is None else list(labels),
     }
     arrays: dict[str, Any] = {
@@ -121,7 +122,7 @@ def _fields(archive: Mapping[str, NDArray[Any]]) -> dict[str, Any]:
         "n_observed": int(header["n_observed"]),
         "_model": model,
         "_parts": tuple(shaped(f"block_{k}", s) for k, s in enumerate(model.block_shapes)),
-        "_weights": shaped("weights", model.block_shapes[0][1:]) if "weights" in archive else None,
+        "_weights": shaped("weights", model.block_shapes[0][1:]) if header["has_weights"] else None,
         "_floor": header["floor"],
         "_eps": header["eps"],
     }

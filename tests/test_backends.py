@@ -1,0 +1,204 @@
+"""What is particular to each array library: devices, compilation, threads and imports."""
+
+import os
+import subprocess
+import sys
+import types
+
+import array_api_strict
+import numpy as np
+import oracle
+import pytest
+import threadpoolctl
+from cases import assert_same_fit, counts, listed, positive, start_for
+
+import betatensor as bt
+from betatensor.backends import Backend
+from betatensor.divergence import Divergence
+from betatensor.layouts import local
+from betatensor.layouts.prepared import prepare, surveyed
+from betatensor.layouts.source import Source
+from betatensor.model import Model
+from betatensor.solver.updates import Rule, step
+
+CPU = array_api_strict.Device("CPU_DEVICE")
+
+
+def _from_strict(array):
+    return np.asarray(array.to_device(CPU))
+
+
+def _strict_einsum(subscripts, *arrays):
+    """The standard has no einsum, so this leaves the device and returns to it."""
+    (device,) = {array.device for array in arrays}
+    return array_api_strict.asarray(
+        np.einsum(subscripts, *map(_from_strict, arrays)), device=device
+    )
+
+
+class StrictBackend(Backend):
+    name = "strict_contractions"
+    xp = array_api_strict
+
+    def scatter_rows(self, length, index, weights, table, source):
+        rows = table if source is None else self.take_rows(table, source)
+        hits = self.xp.arange(length, device=self.device)[:, None] == index[None, :]
+        return self.xp.astype(hits, rows.dtype) @ (rows * weights[:, None])
+
+
+def one_step(backend, x, model, method, beta, extrapolation, **masks):
+    """An extrapolated iteration, straight from the update code."""
+    model = getattr(Model, model)(x.shape, 2)
+    data = surveyed(Source.of(x, **masks), "auto", None)
+    problem = prepare(data, model, Divergence(beta, backend), "auto", 0.1 if beta <= 0 else None)
+    point, previous = (tuple(map(backend.floats, start_for(model.kind, seed=s))) for s in (1, 2))
+    rule = Rule(method, 1, extrapolation, 1e-12, tuple(range(len(point))))
+    taken = step(problem.layout, rule, point, previous, backend.floats(0.5))
+    return [taken.loss, *taken.proposal]
+
+
+STEP_CASES = [
+    (counts(), 0.5, "log", {}),
+    (counts(), 1, "bmme", {}),
+    (counts(), 2, "log", {"mask": counts((6, 1, 4)) < 2}),
+    (np.where(counts(seed=8) > 1, np.nan, counts()), 0, "log", {"cell_weights": positive()}),
+    (counts() * 1e9, 3, "bmme", {}),
+    (listed(counts()), 1, "log", {}),
+    (listed(np.where(counts(seed=8) > 1, np.nan, counts())), 1.3, "log", {}),
+    (counts(), 0.5, "log", {"mask": listed(counts(seed=8))}),
+]
+
+
+@pytest.mark.parametrize("device", ["CPU_DEVICE", "device1"])
+@pytest.mark.parametrize("case", STEP_CASES)
+def test_the_updates_keep_to_the_array_api(model, method, case, device, monkeypatch):
+    x, beta, extrapolation, masks = case
+    shim = types.SimpleNamespace(
+        einsum=_strict_einsum,
+        tensordot=array_api_strict.tensordot,
+        transpose=array_api_strict.permute_dims,
+    )
+    monkeypatch.setitem(sys.modules, StrictBackend.name, shim)
+    monkeypatch.setattr(local, "tile_shape", lambda cut, cells: (4, 3))
+    strict = StrictBackend("float64", array_api_strict.Device(device))
+    found = one_step(strict, x, model, method, beta, extrapolation, **masks)
+    plain = bt.backends.backend_class("numpy")("float64")
+    expected = one_step(plain, x, model, method, beta, extrapolation, **masks)
+    for array, wanted in zip(found, expected, strict=True):
+        assert array.device == strict.device
+        np.testing.assert_allclose(_from_strict(array), wanted, rtol=1e-10)
+
+
+def test_importing_loads_no_optional_package():
+    code = "import sys, betatensor as bt; bt.cp([[1, 2], [3, 4]], 1); print(*sys.modules)"
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
+    optional = {"torch", "jax", "pandas", "matplotlib", "dask", "xarray", "h5py", "tensorly"}
+    assert "betatensor" in loaded.stdout.split()
+    assert not optional & set(loaded.stdout.split())
+
+
+@pytest.mark.parametrize("name", ["torch", "jax"])
+def test_a_missing_backend_names_its_extra(name, monkeypatch):
+    monkeypatch.setitem(sys.modules, name, None)
+    with pytest.raises(ImportError, match=rf"betatensor\[{name}\]"):
+        bt.cp(positive(), 2, backend=name)
+
+
+def threads_in_use(backend):
+    if backend == "torch":
+        return sys.modules["torch"].get_num_threads()
+    if backend == "jax":
+        return len(os.sched_getaffinity(0))
+    return [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="JAX's threads are confined on Linux only")
+def test_threads_change_nothing_and_are_restored(backend):
+    x, options = positive((50, 40, 30, 20)), {"seed": 0, "max_iter": 3, "beta": 0.5}
+    expected = bt.cp(x, 3, backend=backend, **options)
+    before, during = threads_in_use(backend), []
+    for threads in (1, 2, 3):
+        options["callback"] = lambda *_: during.append(threads_in_use(backend))
+        assert_same_fit(bt.cp(x, 3, backend=backend, threads=threads, **options), expected)
+        assert threads_in_use(backend) == before
+    assert np.min(during[0]) == 1
+
+
+@pytest.mark.only("torch")
+class TestTorch:
+    @pytest.fixture
+    def torch(self):
+        return pytest.importorskip("torch")
+
+    def test_inputs_are_cast_to_the_data_and_keep_no_graph(self, torch):
+        x, mask, start = positive(), counts() < 2, start_for("cp")
+        data = torch.tensor(x, dtype=torch.float32, requires_grad=True)
+        init = [torch.tensor(start[0], requires_grad=True), *start[1:]]
+        options = {"mask": mask, "beta": np.float64(1.5), "max_iter": 5}
+        fit = bt.cp(data, 2, init=init, **options)
+        assert all(b.dtype == torch.float32 and not b.requires_grad for b in fit.blocks)
+        assert_same_fit(fit, bt.cp(x, 2, init=start, **options), rtol=1e-5)
+
+    @pytest.mark.filterwarnings("ignore:Sparse")
+    def test_sparse_half_and_permuted_tensors(self, torch):
+        x = torch.tensor(counts((7, 6)), dtype=torch.float32)
+        expected = bt.cp(x.numpy(), 2, seed=0, max_iter=5)
+        forms = x.to_sparse(), x.to_sparse(1), x.to_sparse_csr(), x.bfloat16(), x.T.contiguous().T
+        for form in forms:
+            fit = bt.cp(form, 2, seed=0, max_iter=5)
+            assert isinstance(fit.blocks[0], torch.Tensor)
+            assert_same_fit(fit, expected, rtol=1e-5)
+
+    @pytest.mark.parametrize("case", STEP_CASES)
+    def test_nothing_leaves_the_device_in_an_iteration(self, torch, model, method, case):
+        # A meta tensor has no values, so reading one or mixing it with a host tensor raises.
+        backend = bt.backends.backend_class("torch").on("float32", "meta")
+        arrays = one_step(backend, case[0], model, method, *case[1:3], **case[3])
+        assert {array.device.type for array in arrays} == {"meta"}
+
+    def test_an_unknown_device_is_refused(self):
+        with pytest.raises(ValueError, match="device='abacus'"):
+            bt.cp(positive(), 2, backend="torch", device="abacus")
+
+    @pytest.mark.parametrize("layout", ["dense", "sparse"])
+    def test_cuda(self, torch, model, layout):
+        if not torch.cuda.is_available():
+            pytest.skip("there is no CUDA device")
+        decompose, options = getattr(bt, model), {"seed": 0, "max_iter": 10, "layout": layout}
+        fit = decompose(torch.tensor(counts(), device="cuda"), 2, **options)
+        assert {block.device.type for block in fit.blocks} == {"cuda"}
+        assert_same_fit(fit, decompose(counts(), 2, **options))
+
+
+@pytest.mark.only("jax")
+class TestJax:
+    @pytest.fixture
+    def jax(self):
+        return pytest.importorskip("jax")
+
+    def test_float64_leaves_the_global_setting_alone(self, jax):
+        fit = bt.cp(positive(), 2, backend="jax", seed=0, max_iter=5).normalized()
+        assert fit.reconstruct().dtype == fit.blocks[0].dtype == np.float64
+        assert_same_fit(fit, bt.cp(positive(), 2, seed=0, max_iter=5), rtol=1e-12)
+        assert not jax.config.jax_enable_x64
+
+    def test_jax_data_gives_jax_blocks(self, jax):
+        fit = bt.tucker(jax.numpy.asarray(positive()), 2, seed=0, max_iter=5)
+        assert isinstance(fit.core, jax.Array)
+        assert fit.loss == pytest.approx(oracle.loss(positive(), oracle.model_of(fit), 1), rel=1e-5)
+
+    @pytest.mark.parametrize("form", [np.asarray, listed])
+    def test_a_second_fit_compiles_nothing(self, jax, method, form, caplog):
+        options = {"backend": "jax", "method": method, "beta": 0.7, "max_iter": 40, "tol": 0}
+        with jax.log_compiles():
+            bt.cp(form(positive((3, 4, 7))), 2, seed=0, **options)
+            assert "betatensor_pass" in caplog.text
+            caplog.clear()
+            bt.cp(form(positive((3, 4, 7), seed=5) * 1e6), 2, seed=1, n_starts=2, **options)
+        assert not caplog.records
+
+    def test_an_unknown_device_is_refused(self):
+        with pytest.raises(ValueError, match="device='abacus'"):
+            bt.cp(positive(), 2, backend="jax", device="abacus")

@@ -1,0 +1,158 @@
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import oracle
+import pandas as pd
+import pytest
+import xarray as xr
+from cases import assert_blocks, positive
+
+import betatensor as bt
+
+VERSION_1 = Path(__file__).parent / "data/fit_version_1.npz"
+
+
+def test_a_fit_comes_back_whole(model, backend, tmp_path):
+    labels = {
+        "site": np.array(["007", "NA", "=1+1", "é", "e", ""], object),
+        "day": pd.date_range("2020-02-27", periods=5),
+        "band": [0.5, 1, 2, 4],
+    }
+    x = xr.DataArray(positive().astype(np.float32), labels)
+    options = {"beta": 0, "floor": 0.5, "n_starts": 2, "max_iter": 4, "backend": backend}
+    fit = getattr(bt, model)(x, 2, **options).normalized()
+    fit.save(tmp_path / "fit")
+    assert [path.name for path in tmp_path.iterdir()] == ["fit"]
+    loaded = bt.load(tmp_path / "fit")
+    assert_blocks(loaded, fit.blocks, rtol=0)
+    assert all(type(block) is np.ndarray and block.dtype == np.float32 for block in loaded.blocks)
+    for name in (
+        "beta",
+        "loss",
+        "mean_loss",
+        "n_iter",
+        "stop_reason",
+        "subscripts",
+        "start_losses",
+    ):
+        np.testing.assert_array_equal(getattr(loaded, name), getattr(fit, name))
+    np.testing.assert_array_equal(loaded.history.time, fit.history.time)
+    assert list(loaded.labels) == list(labels)
+    assert all(map(np.array_equal, loaded.labels.values(), labels.values()))
+    assert loaded.score(x) == pytest.approx(fit.mean_loss, rel=1e-4)  # needs the floor
+
+
+def test_version_1_still_opens():
+    fit = bt.load(VERSION_1)
+    x = np.maximum(np.arange(24.0).reshape(2, 3, 4), 0.5)
+    assert (fit.subscripts, fit.beta, fit.n_iter, fit.stop_reason) == (
+        "ir,jr,kr->ijk",
+        0.5,
+        5,
+        "max_iter",
+    )
+    assert {name: labels.tolist() for name, labels in fit.labels.items()} == {
+        "site": ["north", "007"],
+        "year": [2001, 2002, 2003],
+        "band": [0.5, 1.0, 2.0, 4.0],
+    }
+    assert fit.loss == pytest.approx(oracle.loss(x, oracle.model_of(fit), 0.5))
+    assert fit.loss == min(fit.start_losses) == pytest.approx(24 * fit.score(np.floor(x)))
+    assert fit.weights.sum() == pytest.approx(fit.reconstruct().sum())
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"betatensor_format": 99}, "newer format version 99.*Upgrade"),
+        ({"betatensor_format": None}, "not a saved fit"),
+        ({"block_1": None}, "damaged.*block_1"),
+        ({"block_1": np.ones((2, 2))}, "damaged.*block_1 has shape"),
+        ({"block_1": np.full((3, 2), np.nan)}, "damaged.*finite"),
+        ({"header": "{"}, "damaged"),
+        ({"labels_0": np.array([print, 1], object)}, "pickle"),
+    ],
+)
+def test_a_changed_file_is_refused(change, message, tmp_path):
+    with np.load(VERSION_1) as archive:
+        arrays = {
+            key: value for key, value in (dict(archive) | change).items() if value is not None
+        }
+    np.savez(tmp_path / "fit.npz", **arrays)
+    with pytest.raises(ValueError, match=message):
+        bt.load(tmp_path / "fit.npz")
+
+
+def test_damage_anywhere_is_refused_or_harmless(tmp_path):
+    whole, original, refusals = VERSION_1.read_bytes(), bt.load(VERSION_1), 0
+    for at in range(0, len(whole), 7):
+        for damaged in (whole[:at], whole[:at] + bytes([whole[at] ^ 0x55]) + whole[at + 1 :]):
+            (tmp_path / "fit.npz").write_bytes(damaged)
+            try:
+                fit = bt.load(tmp_path / "fit.npz")
+            except ValueError:
+                refusals += 1
+            else:
+                assert_blocks(fit, original.blocks, rtol=0)
+    assert refusals > len(whole) // 7
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def fail(stream, **arrays):
+        stream.write(b"half")
+        raise OSError("the disk is full")
+
+    fit = bt.load(VERSION_1)
+    fit.save(tmp_path / "fit.npz")
+    monkeypatch.setattr(np, "savez", fail)
+    with pytest.raises(OSError, match="full"):
+        fit.save(tmp_path / "fit.npz")
+    assert [bt.load(path).loss for path in tmp_path.iterdir()] == [fit.loss]
+
+
+def test_an_interrupt_writes_the_checkpoint_and_goes_on(decompose, tmp_path):
+    def interrupt(number, loss, blocks):
+        if number == 5:
+            raise KeyboardInterrupt
+
+    path, options = tmp_path / "fit.npz", {"extrapolate": "none"}
+    with pytest.raises(KeyboardInterrupt):
+        decompose(positive(), checkpoint=path, callback=interrupt, **options)
+    assert (bt.load(path).n_iter, bt.load(path).stop_reason) == (5, "interrupted")
+    decompose(positive(), init=bt.load(path), checkpoint=path, max_iter=7, **options)
+    assert_blocks(bt.load(path), decompose(positive(), **options).blocks)
+
+
+def test_an_unwritable_checkpoint_is_refused_first(tmp_path):
+    for path in (tmp_path, tmp_path / "absent/fit.npz"):
+        with pytest.raises(ValueError, match=r"^checkpoint"):
+            bt.cp(np.zeros((2, 2)), 1, checkpoint=path)
+
+
+WRITING_WITHOUT_PAUSE = """
+import sys, numpy as np, betatensor as bt
+bt.checkpoint._LEAST_SECONDS_APART = bt.checkpoint._WORK_PER_WRITE = 0
+bt.cp(np.arange(6e4).reshape(3, -1), 20, tol=0, max_iter=10**4, checkpoint=sys.argv[1])
+"""
+
+
+@pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
+@pytest.mark.parametrize("delay", [0, 0.013, 0.11])
+def test_a_checkpoint_survives_a_kill(tmp_path, delay):
+    path = tmp_path / "fit.npz"
+    with subprocess.Popen([sys.executable, "-c", WRITING_WITHOUT_PAUSE, path]) as process:
+        try:
+            while process.poll() is None and not (path.exists() and list(tmp_path.glob(".*"))):
+                time.sleep(0.001)
+            time.sleep(delay)
+        finally:
+            process.kill()
+    fit = bt.load(path)
+    assert (process.returncode, fit.stop_reason) == (-signal.SIGKILL, "unfinished")
+    assert fit.loss == pytest.approx(
+        oracle.loss(np.arange(6e4).reshape(3, -1), fit.reconstruct(), 1)
+    )

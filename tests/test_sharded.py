@@ -1,0 +1,148 @@
+"""Dask arrays, on clusters of worker processes that these tests start on loopback."""
+
+import json
+import os
+import signal
+from contextlib import contextmanager
+
+import dask.array as da
+import distributed
+import numpy as np
+import pytest
+import sparse
+import xarray as xr
+from cases import assert_blocks, assert_same_fit, counts, listed, positive
+
+import betatensor as bt
+from betatensor.cli import main
+from betatensor.layouts import sharded
+
+SHAPE, UNEVEN = (9, 8, 7), ((4, 0, 5), (1, 7), (3, 4))
+OPTIONS = {"seed": 0, "max_iter": 4, "tol": 0}
+
+
+@contextmanager
+def cluster():
+    with (
+        distributed.LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+            silence_logs=50,
+        ) as local,
+        distributed.Client(local) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(scope="class")
+def client():
+    with cluster() as client:
+        yield client
+
+
+@pytest.mark.usefixtures("client")
+class TestOnACluster:
+    @pytest.mark.parametrize("beta", [0.5, 1])
+    def test_the_fit_equals_the_one_in_memory(self, model, method, beta):
+        x, options = counts(SHAPE) * 1e6, OPTIONS | {"beta": beta, "method": method}
+        fit = getattr(bt, model)(da.from_array(x, UNEVEN), 2, threads=2, **options)
+        assert_same_fit(fit, getattr(bt, model)(x, 2, **options))
+
+    @pytest.mark.parametrize("beta", [1.5, 2])
+    @pytest.mark.parametrize("form", ["dense", "sparse", "sparse layout"])
+    def test_missing_cells_and_chunks_with_nothing_in_them(self, form, beta):
+        x = counts(SHAPE)
+        x[:4, :1, :3], x[4:, :1, :3], x[5, 5, 5] = 0, np.nan, np.nan
+        chunked = da.from_array(x, UNEVEN)
+        if form == "sparse":
+            chunked = chunked.map_blocks(sparse.COO.from_numpy)
+        options = OPTIONS | {"beta": beta, "layout": "sparse" if "layout" in form else "auto"}
+        assert_same_fit(bt.cp(chunked, 2, **options), bt.cp(x, 2, **OPTIONS, beta=beta))
+
+    def test_xarray_masks_weights_and_checkpoints(self, tmp_path):
+        x = xr.DataArray(positive(SHAPE), dims=["a", "b", "c"])
+        mask, options = (
+            x.values > 1,
+            OPTIONS | {"cell_weights": positive((7,)), "extrapolate": "bmme"},
+        )
+        fit = bt.cp(
+            x.chunk(5), 2, mask=da.from_array(mask, 4), checkpoint=tmp_path / "f", **options
+        )
+        assert_same_fit(bt.load(tmp_path / "f"), bt.cp(x, 2, mask=mask, **options))
+        assert list(fit.labels) == ["a", "b", "c"]
+        assert fit.score(x.chunk(5)) == pytest.approx(fit.score(x))
+
+    @pytest.mark.parametrize("resident", [True, False])
+    def test_chunks_are_read_on_workers_and_once_if_they_fit(self, resident, tmp_path, monkeypatch):
+        def load(block):
+            with (tmp_path / "reads").open("a") as log:
+                print(os.getpid(), file=log)
+            return block + 1
+
+        monkeypatch.setattr(sharded, "_MEMORY_SHARE", 0.5 * resident)
+        x = da.ones(SHAPE, chunks=5).map_blocks(load, meta=np.ones((0, 0, 0)))
+        assert_same_fit(
+            *(bt.cp(data, 2, **OPTIONS, beta=2) for data in (x, np.full(SHAPE, 2.0))), 1e-6
+        )
+        readers = (tmp_path / "reads").read_text().split()
+        assert str(os.getpid()) not in readers
+        assert (len(readers) == x.npartitions) == resident
+
+    def test_the_graph_does_not_grow_and_sums_repeat_exactly(self, client):
+        x, sizes = da.from_array(positive(SHAPE), 3), []
+
+        def count_tasks(*_):
+            sizes.append(client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
+
+        options = OPTIONS | {"max_iter": 10}
+        first = bt.cp(x, 2, callback=count_tasks, **options)
+        assert max(sizes[5:]) <= max(sizes[:2]) + 3 * x.npartitions  # one pass awaits release
+        assert_blocks(bt.cp(x, 2, **options), first.blocks, rtol=0)
+
+    def test_faults_are_placed_in_the_whole_tensor(self):
+        x = positive(SHAPE)
+        x[8, 2, 1] = x[5, 3, 6] = -1
+        with pytest.raises(ValueError, match=r"2 negative cells, the first at \(5, 3, 6\)"):
+            bt.cp(da.from_array(x, UNEVEN), 2)
+
+    def test_the_command_line(self, client, tmp_path, capsys):
+        da.from_array(counts(SHAPE), 5).to_zarr(str(tmp_path / "x.zarr"))
+        line = f"fit {tmp_path}/x.zarr --rank 2 --seed 0 --max-iter 4 --json --scheduler"
+        with distributed.get_task_stream(client) as stream:
+            assert main([*line.split(), client.scheduler.address]) == 0
+        assert any("make_pass" in str(task["key"]) for task in stream.data)
+        loss = json.loads(capsys.readouterr().out)["loss"]
+        assert loss == pytest.approx(bt.cp(counts(SHAPE), 2, **OPTIONS).loss, rel=1e-10)
+
+
+@pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
+def test_a_killed_worker_changes_nothing():
+    x, killed = da.from_array(positive(SHAPE), 4), []
+    with cluster() as client:
+        expected = bt.tucker(x, 2, beta=0.5, **OPTIONS)
+
+        def kill_a_worker(number, loss, blocks):
+            if number == 2:
+                holder, keys = max(client.has_what().items(), key=lambda item: len(item[1]))
+                killed.extend(keys)
+                os.kill(client.run(os.getpid)[holder], signal.SIGKILL)
+
+        fit = bt.tucker(x, 2, beta=0.5, callback=kill_a_worker, **OPTIONS)
+    assert killed
+    assert_blocks(fit, expected.blocks, rtol=0)
+
+
+def test_without_a_cluster():
+    x = counts(SHAPE)
+    assert_same_fit(bt.tucker(da.from_array(x, UNEVEN), 2, **OPTIONS), bt.tucker(x, 2, **OPTIONS))
+
+
+@pytest.mark.parametrize(
+    "option", [{"backend": "torch"}, {"device": "cuda"}, {"mask": listed(counts(SHAPE))}]
+)
+def test_options_that_cannot_work_are_named(option):
+    with pytest.raises(ValueError, match=next(iter(option))):
+        bt.cp(da.ones(SHAPE), 2, **option)
