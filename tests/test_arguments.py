@@ -42,7 +42,7 @@ def test_zeros_in_a_start_can_move(decompose, model):
 def test_eps_is_relative_to_the_block():
     x = positive() * 1e-20
     x[0] = 0
-    factor = bt.cp(x, 2, eps=1e-3, seed=0).factors[0]
+    factor = bt.cp(x, 2, eps=1e-3, seed=0, extrapolate="none").factors[0]
     assert 1e-4 < factor[0].max() / factor.max() < 1e-2
 
 
@@ -89,6 +89,24 @@ def test_fixed_blocks_come_back_bit_for_bit(decompose, model, backend):
         assert_sound(fit)
         same = [np.array_equal(oracle.host(a), b) for a, b in zip(fit.blocks, start, strict=True)]
         assert same == [k in subset for k in range(len(start))]
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("beta", [0.5, 1])
+def test_cells_that_fixed_zeros_rule_out_do_not_steer_the_fit(dtype, beta):
+    start = start_for("cp")
+    start[0][0] = 0
+    options = {
+        "beta": beta,
+        "dtype": dtype,
+        "fixed": 0,
+        "max_iter": 5,
+        "extrapolate": "none",
+        "tol": 0,
+    }
+    fit = bt.cp(positive(), 2, init=start, **options)
+    others = bt.cp(positive()[1:], 2, init=[start[0][1:], *start[1:]], **options)
+    np.testing.assert_allclose(fit.factors[1], others.factors[1], rtol=1e-4)
 
 
 FORMS = {
@@ -200,7 +218,7 @@ def test_the_callback_sees_each_iterate_and_can_stop(decompose):
 
     def callback(number, loss, blocks):
         seen.append((number, loss, blocks))
-        return number == 7
+        return number == 7 or number  # only True stops
 
     fit = decompose(x, callback=callback)
     assert (fit.n_iter, fit.stop_reason, fit.converged) == (7, "callback", False)

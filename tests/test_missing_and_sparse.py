@@ -36,6 +36,32 @@ def test_values_under_the_mask_do_not_matter(decompose, layout):
     assert fits[0].mean_loss == pytest.approx(expected / MASK.sum(), rel=1e-5)
 
 
+@pytest.mark.parametrize(("beta", "floor"), [(0.5, None), (1, None), (2, None), (0, 0.1)])
+def test_holes_in_a_tensor_too_large_for_a_mask(model, backend, beta, floor, monkeypatch):
+    monkeypatch.setattr(local, "_mask_is_affordable", lambda target, stored: False)
+    x = np.where(MASK, counts(), np.nan)
+    x[:, 3] = np.nan
+    options = {"beta": beta, "floor": floor, "seed": 0, "max_iter": 6, "backend": backend}
+    with pytest.warns(UserWarning, match="slice 3 of mode 1"):
+        fits = [getattr(bt, model)(data, 2, **options) for data in (listed(x), x)]
+    assert_same_fit(*fits, rtol=1e-8)
+
+
+def test_a_model_that_grows_in_the_holes_keeps_its_loss(rng):
+    x = rng.poisson(rng.gamma(0.1, 3, (10, 9, 8))).astype(np.float32)
+    x[rng.random(x.shape) < 0.7] = np.nan
+    fit = bt.cp(listed(x), 4, beta=2, seed=1)
+    assert fit.loss == pytest.approx(oracle.loss(x, oracle.model_of(fit), 2, x == x), rel=1e-4)
+
+
+@pytest.mark.parametrize("beta", [1, 2])
+def test_a_sparse_float32_loss_survives_an_outlier(beta, backend):
+    x = counts((40, 40, 40), 0.02).astype(np.float32)
+    x[0, 0, 0] = 1e5
+    fit = bt.cp(listed(x), 3, beta=beta, seed=0, max_iter=50, backend=backend)
+    assert fit.loss == pytest.approx(oracle.loss(x, oracle.model_of(fit), beta), rel=1e-5)
+
+
 @pytest.mark.parametrize("beta", [0.5, 1, 2])
 def test_every_way_to_mark_missing_cells_agrees(model, backend, beta):
     x = counts()
@@ -97,6 +123,7 @@ def test_an_unobserved_slice_is_named_and_stays_put(decompose, model, way):
         ({"mask": listed(np.ones((6, 5, 3)))}, r"mask has shape \(6, 5, 3\).*\(6, 5, 4\)"),
         ({"mask": np.full(SHAPE, 0.5)}, "cell_weights"),
         ({"cell_weights": -np.ones(4)}, "cell_weights must be.*nonnegative"),
+        ({"cell_weights": 1e-50, "dtype": "float32"}, "cell_weights average 1e-50"),
         ({"cell_weights": np.full(4, np.nan)}, "cell_weights must be"),
     ],
 )

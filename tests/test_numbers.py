@@ -158,6 +158,8 @@ def test_beta_divergence(beta):
         ([0], [1], "itakura-saito", np.inf),
         ([3, np.nan], [0, 5], "frobenius", 4.5),
         (0, 4, 0.5, 4),
+        ([1, 1e-40], [1, 1e-40], -5, 0),
+        ([1], [1e-200], 2, 0.5),
     ],
 )
 def test_beta_divergence_at_zeros(x, y, beta, expected):

@@ -127,6 +127,13 @@ def test_an_interrupt_writes_the_checkpoint_and_goes_on(decompose, tmp_path):
     assert_blocks(bt.load(path), decompose(positive(), **options).blocks)
 
 
+def test_a_fit_that_overflows_leaves_the_checkpoint_alone(tmp_path):
+    fit = bt.cp(positive(), 2, max_iter=2, checkpoint=tmp_path / "fit.npz")
+    with pytest.raises(FloatingPointError):
+        bt.cp(positive() * 1e200, 2, beta=2, checkpoint=tmp_path / "fit.npz")
+    assert bt.load(tmp_path / "fit.npz").loss == fit.loss
+
+
 def test_an_unwritable_checkpoint_is_refused_first(tmp_path):
     for path in (tmp_path, tmp_path / "absent/fit.npz"):
         with pytest.raises(ValueError, match=r"^checkpoint"):

@@ -22,9 +22,9 @@ def test_the_planted_rank_is_found(noise, beta):
     assert sum(found) >= 9
 
 
-@pytest.mark.parametrize("kind", ["counts", "reals", "completion"])
+@pytest.mark.parametrize("kind", ["counts", "cents", "reals", "completion"])
 def test_sparse_data_stays_sparse(kind, backend, monkeypatch, rng):
-    x, options = noisy("poisson", 3, rng) * (0.37 if kind == "reals" else 1), {}
+    x, options = noisy("poisson", 3, rng) * {"reals": 0.37, "cents": 100}.get(kind, 1), {}
     if kind == "completion":
         options["mask"] = listed(rng.random(x.shape) < 0.5)
     monkeypatch.delattr(bt.SparseTensor, "to_dense")
@@ -34,7 +34,7 @@ def test_sparse_data_stays_sparse(kind, backend, monkeypatch, rng):
     assert np.all(np.diff(result.train_loss) < 0)
 
 
-@pytest.mark.parametrize("value", [3, 0.5])
+@pytest.mark.parametrize("value", [1, 0.5])
 def test_a_huge_shape(value, rng):
     x = bt.SparseTensor(rng.integers(10**4, size=(200, 5)), np.full(200, value), (10**4,) * 5)
     result = bt.select_rank(x, [1, 2], n_starts=1, max_iter=3, seed=0)

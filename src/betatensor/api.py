@@ -9,13 +9,13 @@ import numpy as np
 from .checkpoint import Checkpoint
 from .checks import mode_number
 from .fit import Fit, History
+from .labels import Labels, check_same_labels
 from .layouts.prepared import Prepared
 from .layouts.source import Source
 from .model import Model
 from .options import OPTIONS, Options, Settings, settings_from
 from .solver.driver import Run, opened, solve, warn_of_empty_slices
 from .solver.start import HostBlocks, given_start, random_start
-from .sparse_tensor import Labels
 
 Function = TypeVar("Function", bound=Callable[..., Fit])
 
@@ -91,6 +91,9 @@ def _fit(
     model = model_for(source.shape)
     free = _free_blocks(model, settings, source.labels, fixes_modes)
     given = None if settings.init is None else given_start(settings.init, model, free)
+    if isinstance(settings.init, Fit):
+        kept = [m for m in range(len(model.shape)) if not set(model.holders(m)) & set(free)]
+        check_same_labels("init", settings.init.labels, source.labels, kept)
     runs: list[Run] = []
     checkpoint = Checkpoint(settings.checkpoint, lambda: _best(runs, settings, source.labels))
     with opened(source, model, settings) as problem, checkpoint:
@@ -131,7 +134,7 @@ def _best(runs: list[Run], settings: Settings, labels: Labels | None) -> Fit | N
     begun = [run for run in runs if run.latest is not None]
     if not begun:
         return None
-    best = min(begun, key=lambda run: run.loss)
+    best = min(begun, key=lambda run: run.scaled_loss)
     return Fit(
         beta=settings.beta,
         history=History(*np.array(best.history).T.copy()),

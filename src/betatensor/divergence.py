@@ -23,11 +23,11 @@ def checked_beta(name: str, beta: Any) -> float:
 
 
 class Powered(NamedTuple):
-    """P and Q on some cells, and the sum of their losses. A Q of None is all ones."""
+    """P and Q on some cells, and the sum of their losses. Each is None if not needed."""
 
     p: Array
-    q: Array | None
-    loss: Array | None
+    q: Array
+    loss: Array
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Divergence:
     @functools.cached_property
     def _least(self) -> float:
         """The least model value whose powers are surely finite. The data's scale is about 1."""
-        return self.tiny ** (0.7 / max(1, self.beta, 1 - self.beta))
+        return self.tiny ** min(0.7 / max(1, self.beta), 0.9 / max(1, 2 - self.beta))
 
     @functools.cached_property
     def offset(self) -> float:

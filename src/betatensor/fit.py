@@ -14,6 +14,7 @@ from .backends import Array, Backend, backend_class, home_of, to_numpy
 from .checks import fits_in_memory
 from .extras import require
 from .files import saved
+from .labels import Labels
 from .model import Model
 from .model.contraction import Memo
 from .model.cut import plan_cut
@@ -21,7 +22,7 @@ from .model.sampling import plan_sampling
 from .normalization import normalized_parts
 from .options import Options
 from .reuse import Trained, mean_divergence, new_factor
-from .sparse_tensor import Labels, checked_coords
+from .sparse_tensor import checked_coords
 
 
 @dataclass(frozen=True, eq=False)
@@ -251,7 +252,7 @@ class Fit:
 def load(path: str | os.PathLike[str]) -> Fit:
     """Read a fit that `Fit.save` or `checkpoint=` wrote. Its blocks are NumPy arrays."""
     fields = saved.read(path)
-    return Fit(**fields | {"history": History(**fields["history"])})
+    return Fit(history=History(**fields.pop("history")), **fields)
 
 
 def _precision_of(array: Array) -> str:

@@ -42,9 +42,9 @@ def beta_divergence(x: Any, y: Any, beta: float | str) -> float:
 
 
 def _nonnegative(name: str, array: Any) -> NDArray[Any]:
-    if np.ma.isMaskedArray(array):
-        array = array.astype(float).filled(np.nan)
-    values = np.atleast_1d(np.asarray(Source.of(array).densified().values))
+    source = Source.of(array).densified()
+    values = source.values if source.mask is None else np.where(source.mask, source.values, np.nan)
+    values = np.atleast_1d(np.asarray(values))
     survey_dense(Source(values)).refuse_faults(name)
     return values
 
@@ -56,10 +56,11 @@ def _chunk_loss(divergence: Divergence, x: NDArray[Any], y: NDArray[Any]) -> flo
     loss = float(np.sum(uncovered**beta) / (beta * (beta - 1))) if uncovered.size else 0.0
     regular = (y > 0) & ~np.isnan(x)
     if regular.any():
-        unit = np.ldexp(1.0, math.frexp(y.max())[1] - 1)
-        x, y = x[regular] / unit, y[regular] / unit + divergence.offset
-        scaled = divergence.powered(x, y, None, with_loss=True)
-        loss += max(float(scaled.loss * unit**beta), 0.0)
+        # Each cell in its own unit, so that no range of magnitudes can overflow or round away.
+        x, y = x[regular], y[regular]
+        unit = np.maximum(x, y)
+        y = np.maximum(y / unit, divergence.offset)
+        loss += max(float(divergence.powered(x / unit, y, unit**beta, with_loss=True).loss), 0.0)
     return loss
 
 
@@ -87,6 +88,8 @@ def match_score(a: Any, b: Any) -> float:
 
 def _directions(name: str, model: Any) -> list[NDArray[np.float64]]:
     parts = getattr(model, "factors", model)
+    if isinstance(parts, tuple) and len(parts) == 2 and isinstance(parts[1], list):
+        parts = parts[1]  # TensorLy's (weights, factors)
     if not isinstance(parts, list | tuple):
         raise TypeError(
             f"{name} must be a CP Fit or a list of factors, not {type(model).__name__}."

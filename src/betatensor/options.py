@@ -124,8 +124,8 @@ class Options(TypedDict, total=False):
         float | None,
         Option(
             None,
-            "No update takes an entry below eps times its block's largest; by default 1e-10 "
-            "in float32 and 1e-16 in float64.",
+            "No update takes an entry below eps times its block's largest; by default 1e-16, "
+            "or 1e-10 in float32 with beta >= 1.",
             fraction,
         ),
     ]

@@ -27,7 +27,7 @@ def history(
     The keys of a mapping name the curves.
     """
     by_time = one_of("by", by, ("iteration", "time")) == "time"
-    named = fits
+    named: Any = fits
     if not isinstance(named, Mapping):
         named = {
             f"fit {i}": f for i, f in enumerate(fits if isinstance(fits, Sequence) else [fits])

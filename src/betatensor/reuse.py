@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 
 from .backends import Array, Backend, to_numpy
 from .checks import mode_number
+from .labels import Labels, check_same_labels
 from .layouts.source import Source
 from .model import Model
 from .options import Settings, refuse, settings_from
 from .solver.driver import Run, opened, solve, warn_of_empty_slices
 from .solver.start import HostBlocks, scaled_to_mean
-from .sparse_tensor import Labels
 
 
 class Trained(NamedTuple):
@@ -79,11 +79,4 @@ def _check_alike(trained: Trained, source: Source, name: str, along: int | None)
     if len(source.shape) != len(shape) or any(source.shape[m] != shape[m] for m in kept):
         allowed = "" if along is None else f" Only mode {along} may differ; keep it for one slice."
         raise ValueError(f"{name} has shape {source.shape}, but the fit has {shape}.{allowed}")
-    if trained.labels and source.labels:
-        ours, theirs = list(trained.labels.items()), list(source.labels.items())
-        for m in kept:
-            if not np.array_equal(ours[m][1].astype(str), theirs[m][1].astype(str)):
-                raise ValueError(
-                    f"Mode {m} ({theirs[m][0]!r}) of {name} has other labels than the fit's "
-                    f"{ours[m][0]!r}. Give it the same labels, in the same order."
-                )
+    check_same_labels(name, source.labels, trained.labels, kept)

@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .checks import fits_in_memory, whole_number
-
-Labels = dict[str, NDArray[Any]]
+from .labels import checked_labels
 
 
 class SparseTensor:
@@ -53,7 +52,7 @@ class SparseTensor:
             )
         self.coords, self.values = _add_repeats(cells, numbers, self.shape)
         self.coords.flags.writeable = self.values.flags.writeable = False
-        self.labels = None if labels is None else _checked_labels(labels, self.shape)
+        self.labels = None if labels is None else checked_labels(labels, self.shape)
 
     @property
     def nnz(self) -> int:
@@ -154,14 +153,3 @@ def _checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
     if max(lengths, default=math.inf) >= 2**63:
         raise ValueError(f"shape needs one or more lengths, each below 2**63, not {lengths}.")
     return lengths
-
-
-def _checked_labels(labels: Mapping[str, ArrayLike], shape: tuple[int, ...]) -> Labels:
-    named = {str(name): np.asarray(entries) for name, entries in labels.items()}
-    found = [entries.shape for entries in named.values()]
-    if found != [(n,) for n in shape]:
-        raise ValueError(
-            f"labels has shapes {found}, but the tensor has shape {shape}. "
-            "Give each mode a distinct name and one label per index."
-        )
-    return named

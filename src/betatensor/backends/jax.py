@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ class _Stretch(NamedTuple):
 
 class JaxBackend(Backend):
     name = "jax"
-    xp = jnp
+    xp: ClassVar[Any] = jnp
     compiles = True
 
     @classmethod

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, cast
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse
@@ -29,7 +29,7 @@ _team: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("team", de
 
 class NumpyBackend(Backend):
     name = "numpy"
-    xp = np
+    xp: ClassVar[Any] = np
     converts_by_tile = True
 
     @classmethod
@@ -128,7 +128,7 @@ def _in_strips(a: Array, b: Array, result: Array, count: int) -> None:
 
 def _quietly(function: Function) -> Function:
     """Underflow is routine here, and the loop turns anything worse into an error."""
-    return cast(Function, np.errstate(all="ignore")(function))
+    return np.errstate(all="ignore")(function)
 
 
 class _Blas:

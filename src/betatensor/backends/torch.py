@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, ClassVar
 
 import array_api_compat.torch
 import numpy as np
@@ -16,7 +16,7 @@ from .base import Array, Backend
 
 class TorchBackend(Backend):
     name = "torch"
-    xp = array_api_compat.torch
+    xp: ClassVar[Any] = array_api_compat.torch
 
     @classmethod
     def on(cls, precision: str, device: Any) -> Backend:

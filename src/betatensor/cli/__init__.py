@@ -21,11 +21,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             arguments.run(arguments)
         except _USER_ERRORS as error:
-            about_file = isinstance(error, OSError) and error.filename
-            cause = f"{error.filename}: {error.strerror}" if about_file else str(error)  # type: ignore[attr-defined]
-            note(f"error: {cause or type(error).__name__}")
+            note(f"error: {_cause(error)}")
             return 1
         except KeyboardInterrupt as interrupt:
             note(f"interrupted. {interrupt}")
             return 130
     return 0
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    return str(error) or type(error).__name__

@@ -38,20 +38,20 @@ def _size(text: str) -> tuple[str, int]:
 
 
 def _candidates(text: str) -> list[Any]:
-    try:
+    with suppress(ValueError):
         if "," in text:
             return [tuple(map(int, text.split(",")))]
         first, _, last = text.partition("-")
-        return list(range(int(first), int(last or first) + 1))
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"write 4, 2-8 or 3,3,2, not {text!r}") from None
+        if ranks := list(range(int(first), int(last or first) + 1)):
+            return ranks
+    raise argparse.ArgumentTypeError(f"write 4, 2-8 or 3,3,2, not {text!r}")
 
 
 _SPECIAL_FLAGS: dict[str, dict[str, Any]] = {
     "device": {},
     "init": {"metavar": "FIT.npz", "help": "A saved fit to start from."},
     "fixed": {"nargs": "+", "type": _number_or_word, "metavar": "MODE"},
-    "mask": {"metavar": "FILE", "help": "A file that is 1 where a cell is observed."},
+    "mask": {"metavar": "FILE", "help": "An array or .tns file, 1 where observed."},
     "cell_weights": {"metavar": "FILE"},
     "progress": {"action": argparse.BooleanOptionalAction},
     "checkpoint": {"metavar": "FIT.npz", "help": "Saved during the fit; resume with --init."},
@@ -64,7 +64,7 @@ def _add_options(command: argparse.ArgumentParser, names: list[str]) -> None:
         default, summary, _ = OPTIONS[name]
         shown = "" if default in (None, ()) else f" Default: {default}."
         special = _SPECIAL_FLAGS.get(name, {"type": _number_or_word})
-        settings = {"default": argparse.SUPPRESS, "help": summary + shown} | special
+        settings: Any = {"default": argparse.SUPPRESS, "help": summary + shown} | special
         group.add_argument("--" + name.replace("_", "-"), **settings)
 
 

@@ -8,8 +8,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from .. import api, plot, selection
 from ..backends import to_numpy
 from ..extras import require
@@ -88,7 +86,7 @@ def export(arguments: Namespace) -> None:
     frames, pd = result.to_frames(), require("pandas", "tables")
     name, scale = ("weights", result.weights) if result.core is None else ("core", result.core)
     modes = ["component"] if result.core is None else [f"{mode} component" for mode in frames]
-    index = pd.MultiIndex.from_product(map(range, np.shape(scale)), names=modes)
+    index = pd.MultiIndex.from_product(map(range, to_numpy(scale).shape), names=modes)
     while name.casefold() in map(str.casefold, frames):
         name += "_"
     frames[name] = pd.DataFrame({"weight": to_numpy(scale).ravel()}, index)
@@ -136,6 +134,8 @@ def _check_outputs(arguments: Namespace) -> None:
             check_writable(path, f"--{name}")
             if Path(path).resolve() in taken:
                 raise ValueError(f"--{name} {path} would overwrite an input. Choose another path.")
+            if name != "plot" and arguments.plot and Path(path) == Path(arguments.plot):
+                raise ValueError(f"--{name} and --plot are both {path}. Give each its own path.")
     if arguments.plot:
         canvas = require("matplotlib.backend_bases", "plot").FigureCanvasBase
         if Path(arguments.plot).suffix[1:].lower() not in canvas.get_supported_filetypes():

@@ -2,6 +2,7 @@
 
 import time
 from argparse import Namespace
+from typing import Any
 
 import numpy as np
 
@@ -18,8 +19,9 @@ def demo(arguments: Namespace) -> None:
     rng = np.random.default_rng(0)
     planted = [rng.gamma(0.5, 1.5, (length, _RANK)) for length in _SHAPE]
     counts = rng.poisson(np.einsum("ir,jr,kr->ijk", *planted))
+    options: Any = {"seed": 0, "dtype": "float32"} | options_of(arguments)
     began = time.perf_counter()
-    fit = cp(counts, _RANK, **{"seed": 0, "dtype": "float32"} | options_of(arguments))
+    fit = cp(counts, _RANK, **options)
     seconds = time.perf_counter() - began
     if not arguments.json:
         print(f"Poisson counts from {_RANK} planted components, fitted by CP at beta = 1.")

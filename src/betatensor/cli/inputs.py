@@ -3,6 +3,7 @@
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,15 +17,19 @@ from ..sparse_tensor import SparseTensor
 from .report import note
 
 _READING = ("key", "index_base", "shape", "order", "modes", "value", "encoding", "decimal")
-_FILE_OPTIONS = {"init": load, "mask": read, "cell_weights": read}
 
 
 def options_of(arguments: Namespace) -> dict[str, Any]:
     options = {name: value for name, value in vars(arguments).items() if name in OPTIONS}
     settings_from(options)  # a slip in a flag should not wait for a large file to be read
-    return options | {
-        name: reader(options[name]) for name, reader in _FILE_OPTIONS.items() if name in options
-    }
+    if "init" in options:
+        options["init"] = load(options["init"])
+    for name in options.keys() & {"mask", "cell_weights"}:
+        # A .tns file without a header has the data's base and shape.
+        both_tns = all(".tns" in Path(path).suffixes for path in (arguments.file, options[name]))
+        shared = {"index_base": arguments.index_base, "shape": arguments.shape} if both_tns else {}
+        options[name] = read(options[name], **shared)
+    return options
 
 
 @contextmanager

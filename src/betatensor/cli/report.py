@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..fit import Fit
-from ..sparse_tensor import Labels
+from ..labels import Labels
 
 
 def note(message: str) -> None:

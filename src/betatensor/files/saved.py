@@ -50,19 +50,9 @@ def write(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> None:
     if fields["_weights"] is not None:
         arrays["weights"] = to_numpy(fields["_weights"])
     for mode, entries in enumerate((labels or {}).values()):
-        arrays[f"labels_{mode}"] = _without_objects(entries)
+        arrays[f"labels_{mode}"] = entries
     with replacing(path) as stream:
         np.savez(stream, **arrays)
-
-
-def _without_objects(labels: NDArray[Any]) -> NDArray[Any]:
-    """Python objects would need a pickle, so they become numbers or text."""
-    if not labels.dtype.hasobject:
-        return labels
-    entries = labels.tolist()
-    if all(isinstance(entry, int | float) for entry in entries):
-        labels = np.array(entries)
-    return np.array([str(entry) for entry in entries]) if labels.dtype.hasobject else labels
 
 
 def is_saved_fit(path: str | os.PathLike[str]) -> bool:

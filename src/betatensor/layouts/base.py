@@ -22,7 +22,8 @@ class Products(Protocol):
     """The small results of a pass. They serve its targets while no other block changes."""
 
     @property
-    def loss(self) -> Array | None: ...
+    def loss(self) -> Array:
+        """None unless it was requested."""
 
     def onto(self, k: int, chi1: Blocks, chi2: Blocks, memo: Memo) -> tuple[Array, Array]:
         """The numerator and the denominator of block `k`."""
@@ -47,7 +48,7 @@ class Term(Protocol):
 class Terms(NamedTuple):
     """Products as a term of P and of Q for each target. An absent term is 0."""
 
-    loss: Array | None
+    loss: Array
     p: Mapping[int, Term]
     q: Mapping[int, Term]
 

@@ -23,6 +23,8 @@ from .survey import Survey, survey_dense, survey_listed
 MOST_STREAMED_CELLS = 10**10
 _MOST_CELLS_TO_LIST = 2**25  # of a dense array, which may be a file larger than memory
 _SMALL_WEIGHTS = 2**20
+_MOST_MASK_BYTES = 2**28
+_FEW_CELLS = 2**17
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,17 +65,24 @@ class LocalData:
         known = ~np.isnan(listing.values)
         if self.survey.observed == np.count_nonzero(known) > 0:
             return _listed(listing.where(known), target, "alone")
+        divergence, source = target.divergence, self._source
         if listing.complete:  # a shard with nothing observed
-            nothing = np.zeros((1,) * len(target.model.shape), bool)
-            return SparseData(
-                target.divergence, _background(Source(None, nothing), target), None, None
+            nothing = Source(None, np.zeros((1,) * len(source.shape), bool))
+            return SparseData(divergence, _background(nothing, target), None, None)
+        nonzeros = listing.where(listing.values > (target.floor or 0))
+        holes = None if known.all() else listing.where(~known)
+        if holes is not None and _mask_is_affordable(target, len(known)):
+            # The model can grow without bound in the holes, and subtracting them loses digits.
+            mask = np.array(
+                np.broadcast_to(True if source.mask is None else source.mask, source.shape)
             )
-        nonzeros, holes = listing.where(listing.values > (target.floor or 0)), listing.where(~known)
+            mask[tuple(holes.coords.T)] = False
+            source, holes = dataclasses.replace(source, mask=mask), None
         return SparseData(
-            target.divergence,
-            _background(self._source, target),
+            divergence,
+            _background(source, target),
             _listed(nonzeros, target, "nonzeros") if len(nonzeros.values) else None,
-            _listed(holes, target, "holes") if len(holes.values) else None,
+            _listed(holes, target, "holes") if holes is not None else None,
         )
 
     def _choice(self, target: Target) -> str:
@@ -99,6 +108,13 @@ class LocalData:
                 elif target.floor is None:
                     estimates[choice] = listed + (0 if closed_form else costs.STREAM_SHARE * dense)
         return min(estimates, key=estimates.__getitem__)
+
+
+def _mask_is_affordable(target: Target, stored: int) -> bool:
+    """Whether to spend a byte, and a visit in each pass, on every cell."""
+    visited_anyway = not target.divergence.q_is_polynomial
+    cells = math.prod(target.model.shape)
+    return cells <= max(_SMALL_WEIGHTS, 16 * stored, _MOST_MASK_BYTES * visited_anyway)
 
 
 def _dense(source: Source, target: Target, has_nan: bool) -> DenseData:
@@ -149,7 +165,9 @@ def _background(source: Source, target: Target) -> Layout:
     """Every cell that the mask observes, with the value 0 or the floor."""
     divergence, backend, model = target.divergence, target.divergence.backend, target.model
     given = [a for a in (source.mask, source.weights) if a is not None]
-    small = all(a.size <= max(_SMALL_WEIGHTS, *model.shape) for a in given)
+    small = all(
+        a.shape != model.shape and a.size <= max(_SMALL_WEIGHTS, *model.shape) for a in given
+    )
     if divergence.q_is_polynomial and target.floor is None and small:
         terms = ("".join(np.compress(np.array(a.shape) > 1, list(model.modes))) for a in given)
         return Zeros(
@@ -174,6 +192,10 @@ def _listed(
     backend = target.divergence.backend
     sampling = plan_sampling(target.model, len(listing.values))
     x = np.fmax(listing.values, np.float64(target.floor or 0)) / target.unit
+    # Their share of the background's loss is subtracted from it. For squares that cancels badly;
+    # at β = 1 only near a perfect fit, so there it gets more digits only if they come cheap.
+    beta = target.divergence.beta
+    wide = role != "alone" and (beta == 2 or (beta == 1 and len(x) <= _FEW_CELLS))
     return ListedCells(
         target.divergence,
         sampling,
@@ -182,4 +204,5 @@ def _listed(
         backend.floats(x),
         None if listing.weights is None else backend.floats(listing.weights),
         target.scaled_floor,
+        wide,
     )

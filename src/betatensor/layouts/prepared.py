@@ -56,6 +56,12 @@ def prepare(
     typical = max(survey.total / max(survey.positive, 1), floor or 0) or 1.0
     if not math.isfinite(typical):
         raise ValueError("The sum of x overflows float64. Divide x by a constant.")
+    mean_weight, limit = survey.weight / survey.observed, divergence.tiny**-0.4
+    if not 1 / limit < mean_weight < limit:
+        raise ValueError(
+            f"cell_weights average {mean_weight:.3g}, which is too far from 1 for "
+            f"{divergence.backend.precision}. Divide them by their mean."
+        )
     exponent = round(math.log2(typical))
     # Moderate scales are left alone, which saves a division per cell.
     moderate = -6 <= exponent * max(2, abs(divergence.beta), 2 - divergence.beta) <= 20

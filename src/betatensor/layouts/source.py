@@ -9,7 +9,8 @@ import scipy.sparse
 
 from ..backends import home_of, to_numpy
 from ..extras import is_instance
-from ..sparse_tensor import Labels, SparseTensor, cell_keys
+from ..labels import Labels, check_same_labels, checked_labels
+from ..sparse_tensor import SparseTensor, cell_keys
 
 
 @dataclass(frozen=True)
@@ -30,13 +31,16 @@ class Source:
     def of(cls, x: Any, mask: Any = None, cell_weights: Any = None) -> "Source":
         labels = x.labels if isinstance(x, SparseTensor) else None
         if _is_labelled(x):
-            labels = {str(mode): np.asarray(x[mode]) for mode in x.dims}
+            labels = checked_labels({mode: x[mode].values for mode in x.dims}, x.shape)
             x, mask, cell_weights = x.data, _aligned(mask, x), _aligned(cell_weights, x)
         values = _plain("x", x)
         if any(math.isnan(length) for length in values.shape):
             raise ValueError("x has chunks of unknown size. Call x.compute_chunk_sizes() first.")
         if 0 in values.shape:
             raise ValueError(f"x has shape {values.shape}, so it has no cells to fit.")
+        for name, given in (("mask", mask), ("cell_weights", cell_weights)):
+            if isinstance(given, SparseTensor) and given.ndim == values.ndim:
+                check_same_labels(name, given.labels, labels, range(values.ndim))
         mask, weights = _mask(mask, values.shape), _weights(cell_weights, values.shape)
         if np.ma.is_masked(x):
             mask = _both(mask, ~np.ma.getmaskarray(x))
@@ -66,7 +70,8 @@ class Source:
 
     def densified(self) -> "Source":
         arrays = self.values, self.mask, self.weights
-        return Source(*(a.to_dense() if isinstance(a, SparseTensor) else a for a in arrays))
+        values, mask, weights = (a.to_dense() if isinstance(a, SparseTensor) else a for a in arrays)
+        return Source(values, mask, weights)
 
 
 def is_sharded(array: Any) -> bool:
@@ -153,7 +158,7 @@ def _as_sparse_tensor(name: str, array: Any) -> SparseTensor | None:
 
 
 def _broadcastable(name: str, array: Any, shape: tuple[int, ...]) -> Any:
-    array = _plain(name, array)
+    array = _plain(name, array.filled(0) if isinstance(array, np.ma.MaskedArray) else array)
     padded = (1,) * (len(shape) - array.ndim) + tuple(array.shape)
     if len(padded) > len(shape) or any(a not in (1, b) for a, b in zip(padded, shape, strict=True)):
         raise ValueError(
@@ -178,12 +183,14 @@ def _mask(mask: Any, shape: tuple[int, ...]) -> Any:
     if mask is None:
         return None
     mask = _broadcastable("mask", mask, shape)
-    if is_sharded(mask) or mask.dtype == bool:
+    if mask.dtype == bool:
         return mask
+    if is_sharded(mask):
+        return mask != 0
     stored = _stored(mask)
     observed = stored != 0
     if isinstance(mask, SparseTensor):  # its values may count repeats of a cell
-        return SparseTensor(mask.coords, observed, shape)
+        return SparseTensor(mask.coords, observed & ~np.isnan(stored), shape)
     if np.any(observed & (stored != 1)):
         raise ValueError(
             "mask must hold only True and False, or 1 and 0, but has other values. "

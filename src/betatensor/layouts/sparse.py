@@ -27,6 +27,7 @@ class ListedCells(NamedTuple):
     x: Array
     weights: Array | None
     background_value: Array | None  # None is 0
+    wide: bool  # whether to evaluate the cells in the backend's wide type
 
     def pass_of(self, k: int) -> Hashable:
         one_serves_all = self.role == "nonzeros" and self.divergence.chi1_is_reference
@@ -43,16 +44,21 @@ class ListedCells(NamedTuple):
         return Terms(powered.loss, p, self._terms(powered.q, request.chi2, request.targets, memo))
 
     def _evaluate(self, request: Request, memo: Memo) -> Powered:
-        backend = self.divergence.backend
-        tables = [tree.matrix(backend, request.reference, memo) for tree in self.sampling.tables]
+        backend, xp = self.divergence.backend, self.divergence.backend.xp
+        dtype = backend.wide_dtype if self.wide else backend.dtype
+        blocks = tuple(xp.astype(block, dtype, copy=False) for block in request.reference)
+        tables = [tree.matrix(backend, blocks, memo) for tree in self.sampling.tables]
         y = self.sampling.values(backend, tables, self.lookups) + self.divergence.offset
         has_p, has_q = self.role != "holes" or self.background_value is not None, self._has_q
 
         def visit(span: Span) -> Visited:
-            weights = None if self.weights is None else backend.window(self.weights, span)
-            here = backend.window(self.x, span), backend.window(y, span)
-            p, q, loss = self._powered(*here, weights, request.with_loss)
-            return [p] * has_p + [q] * has_q, [loss] * request.with_loss
+            x, here, weights = (
+                None if a is None else xp.astype(backend.window(a, span), dtype, copy=False)
+                for a in (self.x, y, self.weights)
+            )
+            p, q, loss = self._powered(x, here, weights, request.with_loss)
+            pieces = [xp.astype(a, backend.dtype, copy=False) for a in [p] * has_p + [q] * has_q]
+            return pieces, [loss] * request.with_loss
 
         pieces, losses = backend.sweep(y.shape[0], backend.tile_cells, visit)
         loss = losses[0] if losses else None
@@ -66,7 +72,7 @@ class ListedCells(NamedTuple):
         xp, value = self.divergence.backend.xp, self.background_value
         if weights is None and self._has_q:
             weights = xp.ones_like(y)
-        background = None if value is None else xp.broadcast_to(value, y.shape)
+        background = None if value is None else xp.zeros_like(y) + value
         if self.role == "holes":
             return self.divergence.powered(background, y, weights, with_loss)
         if self.role == "alone":
@@ -134,7 +140,7 @@ class SparseData(NamedTuple):
         )
         loss = None
         if request.with_loss:
-            loss = sum(part.loss for part in (background, nonzeros) if part is not None)
+            loss = background.loss if nonzeros is None else background.loss + nonzeros.loss
             loss = loss if holes is None else loss - holes.loss
         return _Corrected(self.divergence, loss, background, nonzeros, holes)
 
@@ -152,7 +158,7 @@ class SparseData(NamedTuple):
 
 class _Corrected(NamedTuple):
     divergence: Divergence
-    loss: Array | None
+    loss: Array
     background: Products
     nonzeros: Products | None
     holes: Products | None

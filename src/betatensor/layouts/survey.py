@@ -106,7 +106,7 @@ def survey_listed(source: Source, listing: Listing) -> Survey:
     survey.observed = background.observed - survey.nans
     lost = survey.nans if holes.weights is None else float(holes.weights.sum(dtype=np.float64))
     survey.weight = background.weight - lost
-    hidden = background.unobserved or [0.0] * len(shape)
+    hidden = background.unobserved or [np.zeros(1)] * len(shape)
     survey.unobserved = list(map(np.add, hidden, _slice_counts(holes.coords, shape)))
     return survey
 

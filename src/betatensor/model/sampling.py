@@ -6,6 +6,7 @@ of a cell is then the contraction of one row from each table.
 
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -95,8 +96,8 @@ class Sampling:
             return [], [product(g) for g in wanted]
 
         # Each span adds into whole tables, so it should be at least as large as they are.
-        entries = max(4 * backend.tile_cells, *(np.prod(self.tables[g].shape) for g in wanted))
-        return backend.sweep(_count(lookups), max(1, int(entries) // self._per_cell[1]), visit)[1]
+        entries = max(4 * backend.tile_cells, *(math.prod(self.tables[g].shape) for g in wanted))
+        return backend.sweep(_count(lookups), max(1, entries // self._per_cell[1]), visit)[1]
 
     def _gather(
         self,

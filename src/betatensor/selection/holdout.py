@@ -35,10 +35,16 @@ def split(source: Source, settings: Settings, share: float, rng: np.random.Gener
     listing = listing_of(source)
     if listing.complete:
         return _hide_listed(source, listing.coords, share, rng)
-    known = np.nan_to_num(listing.values)
-    if settings.floor is None and np.all(known == np.round(known)) and known.max(initial=0) < 2**62:
+    if settings.beta > 0 and settings.floor is None and _counts_rare_events(listing.values):
         return _thin_counts(source, share, rng)
     return _punch_holes(source, share, rng)
+
+
+def _counts_rare_events(values: Any) -> bool:
+    """Whole numbers, many of them 1. Thinning cents or seconds would leak each cell's noise."""
+    known = values[~np.isnan(values)].astype(np.float64)
+    whole = np.all(known == np.round(known)) and known.max(initial=0) < 2**62
+    return bool(whole and 4 * np.count_nonzero(known == 1) >= len(known))
 
 
 def _hide_cells(source: Source, share: float, rng: np.random.Generator) -> Split:

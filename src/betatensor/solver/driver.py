@@ -13,16 +13,16 @@ import numpy as np
 
 from ..backends import Backend, backend_class, to_numpy
 from ..divergence import Divergence
+from ..labels import Labels
 from ..layouts.prepared import Prepared, prepare, surveyed
 from ..layouts.source import Source
 from ..model import Model
 from ..options import Settings
-from ..sparse_tensor import Labels
 from .loop import Iterate, iterates
 from .start import HostBlocks, Start
 from .updates import Rule
 
-_DEFAULT_EPS = {"float32": 1e-10, "float64": 1e-16}
+_OVERFLOW = "The fit overflows at the scale of x. Divide x by a constant, or use dtype='float64'."
 
 
 @dataclass
@@ -43,6 +43,11 @@ class Run:
     @property
     def loss(self) -> float:
         return self.records[self.latest.number][0] if self.latest else math.inf
+
+    @property
+    def scaled_loss(self) -> float:
+        """The loss in the solver's unit, where it cannot underflow."""
+        return self.latest.loss if self.latest else math.inf
 
     def blocks(self) -> list[Any]:
         return self.start.restored(self.latest.blocks if self.latest else self.start.blocks)
@@ -92,7 +97,7 @@ def solve(
 ) -> None:
     """Append a run for each start to `runs`, which stay usable if the fit is interrupted."""
     backend = problem.layout.divergence.backend
-    eps = settings.eps or _DEFAULT_EPS[backend.precision]
+    eps = settings.eps or _default_eps(backend.precision, settings.beta)
     rule = Rule(settings.method, settings.inner_sweeps, settings.extrapolate, eps, tuple(free))
     deadline = time.perf_counter() + (math.inf if settings.max_time is None else settings.max_time)
     for given in starts:
@@ -104,32 +109,39 @@ def solve(
             ):
                 run.records.append((problem.true_loss(iterate.loss), iterate.seconds))
                 run.latest = iterate
+                if not math.isfinite(run.loss):
+                    raise FloatingPointError(_OVERFLOW)
                 after_iterate()
                 show(iterate.number, run.loss)
                 if reason := _reason_to_stop(run, iterate, settings, deadline):
                     run.stop_reason = reason
                     break
-        _check_finite(run)
+        if not all(np.isfinite(to_numpy(block)).all() for block in run.blocks()):
+            raise FloatingPointError(_OVERFLOW)
         if run.stop_reason == "callback" or time.perf_counter() >= deadline:
             return
 
 
+def _default_eps(precision: str, beta: float) -> float:
+    # A zero cell costs about eps^β. Where that allows, float32 keeps clear of subnormal products.
+    return 1e-10 if precision == "float32" and beta >= 1 else 1e-16
+
+
+def _is_true(answer: Any) -> bool:
+    """A callback may return something by accident, such as the count from a file's write."""
+    is_boolean = isinstance(answer, bool) or str(getattr(answer, "dtype", "")).endswith("bool")
+    return is_boolean and bool(answer)
+
+
 def _reason_to_stop(run: Run, iterate: Iterate, settings: Settings, deadline: float) -> str | None:
     callback = settings.callback
-    if iterate.number and callback and callback(iterate.number, run.loss, run.blocks()):
+    if iterate.number and callback and _is_true(callback(iterate.number, run.loss, run.blocks())):
         return "callback"
     if iterate.converged:
         return "tol"
     if iterate.number == settings.max_iter:
         return "max_iter"
     return "max_time" if iterate.number and time.perf_counter() >= deadline else None
-
-
-def _check_finite(run: Run) -> None:
-    if not (math.isfinite(run.loss) and all(np.isfinite(to_numpy(b)).all() for b in run.blocks())):
-        raise FloatingPointError(
-            "The fit overflows at the scale of x. Divide x by a constant, or use dtype='float64'."
-        )
 
 
 @contextmanager

@@ -1,7 +1,9 @@
 """Extrapolation: how far a block is pushed along its last move, and the weight of that push."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from ..backends import Array
@@ -15,12 +17,17 @@ def _bmme(xp: Any, block: Array, before: Array, alpha: Array) -> Array:
     return block + xp.minimum(alpha, cap) * growth
 
 
-def _log(xp: Any, block: Array, before: Array, alpha: Array) -> Array:
+def _log(xp: Any, block: Array, before: Array, alpha: Array, most: float) -> Array:
     """Multiplicative updates move in the logarithm, so push there, in both directions."""
-    return block * xp.clip(block / before, 0.5, 2.0) ** alpha
+    return block * xp.clip(block / before, 1 / most, most) ** alpha
 
 
-EXTRAPOLATIONS = {"bmme": _bmme, "log": _log, "auto": _log}
+EXTRAPOLATIONS: dict[str, Callable[[Any, Array, Array, Array], Array]] = {
+    "bmme": _bmme,
+    "log": partial(_log, most=2.0),
+    # On sparse counts, the wider clip drives entries to the bound before they have found a use.
+    "auto": partial(_log, most=1.25),
+}
 
 
 @dataclass

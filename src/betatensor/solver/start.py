@@ -26,6 +26,8 @@ def scaled_to_mean(
 ) -> HostBlocks:
     """Scale the `free` blocks so that the model's cells have this mean."""
     total = float(Moments(NumpyBackend("float64"), model).total(tuple(blocks)))
+    if not total:
+        return blocks
     # The power of two goes in whole, so that scaled data starts from the same digits.
     mantissa, exponent = math.frexp(mean * (float(math.prod(model.shape)) / total))
     scaled = list(blocks)
