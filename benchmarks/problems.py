@@ -1,0 +1,108 @@
+"""The problems that the benchmarks share, and the one loss that judges every method."""
+
+from typing import NamedTuple
+
+import numpy as np
+import opt_einsum
+from scipy.special import kl_div
+
+import betatensor as bt
+
+PAPER_BETAS = (0.5, 1.0, 1.5)
+PAPER_SHAPE, PAPER_RANKS = (80, 70, 60, 50), {"cp": 10, "tucker": (10, 9, 8, 7)}
+UBER_RANKS = (10, 10, 5, 10, 10)
+PLAIN = {"tol": 0, "extrapolate": "none"}
+
+
+class Problem(NamedTuple):
+    x: object
+    ranks: int | tuple  # an int for CP
+
+    @property
+    def is_cp(self):
+        return isinstance(self.ranks, int)
+
+    @property
+    def subscripts(self):
+        return subscripts_for(len(self.x.shape), self.is_cp)
+
+    def start(self, seed=0):
+        return random_blocks(self.x.shape, self.ranks, [seed, 1], self.x.dtype)
+
+    def fit(self, **options):
+        """Our fit, by default on one thread."""
+        options = {"threads": 1, "progress": False} | options
+        return (bt.cp if self.is_cp else bt.tucker)(self.x, self.ranks, **options)
+
+    def loss(self, blocks, beta):
+        """The divergence in float64, by code that none of the methods uses."""
+        model = opt_einsum.contract(self.subscripts, *(np.asarray(b, float) for b in blocks))
+        slabs = zip(self.x, model, strict=True)
+        return sum(divergence(x.astype(float), np.maximum(y, 1e-300), beta) for x, y in slabs)
+
+
+def divergence(x, y, beta):
+    if beta == 1:
+        return float(kl_div(x, y).sum())
+    if beta == 0:
+        return float(np.sum((ratio := x / y) - np.log(ratio) - 1))
+    if beta == 2:
+        return float(np.sum((x - y) ** 2) / 2)
+    cells = x**beta + y ** (beta - 1) * ((beta - 1) * y - beta * x)
+    return float(cells.sum(dtype=float) / (beta * (beta - 1)))
+
+
+def subscripts_for(order, is_cp):
+    modes, core = "ijklmn"[:order], "r" * order if is_cp else "abcdef"[:order]
+    return ",".join([core] * (not is_cp) + list(map(str.__add__, modes, core))) + "->" + modes
+
+
+def random_blocks(shape, ranks, seed, dtype):
+    rng = np.random.default_rng(seed)
+    shapes = (
+        [(n, ranks) for n in shape]
+        if isinstance(ranks, int)
+        else [ranks, *zip(shape, ranks, strict=True)]
+    )
+    return [(rng.random(s) + 1e-3).astype(dtype) for s in shapes]
+
+
+def planted(shape, ranks, seed=0, dtype="float32"):
+    """An exact model with uniform blocks, as in the paper."""
+    subscripts = subscripts_for(len(shape), isinstance(ranks, int))
+    x = opt_einsum.contract(subscripts, *random_blocks(shape, ranks, [seed, 0], dtype))
+    return Problem(np.ascontiguousarray(x), ranks)
+
+
+def shrunk(shape, quick):
+    return tuple(min(n, 12) for n in shape) if quick else shape
+
+
+def synthetic(model, options, seed=0, dtype="float32"):
+    return planted(shrunk(PAPER_SHAPE, options.quick), PAPER_RANKS[model], seed, dtype)
+
+
+def uber(options, ranks=UBER_RANKS, dtype="float32"):
+    """The Uber problem; in quick mode, random counts; otherwise, without its file, None."""
+    if options.quick:
+        return Problem(
+            np.random.default_rng(0).poisson(0.1, (6, 6, 5, 10, 10)).astype(dtype), ranks
+        )
+    return options.uber and Problem(bt.read(options.uber).astype(dtype), ranks)
+
+
+def paper_problem(name, options, seed=0):
+    return uber(options) if name == "uber" else synthetic(name, options, seed)
+
+
+def indian_pines(options, dtype="float32"):
+    from tensorly.datasets import load_indian_pines
+
+    step = 12 if options.quick else 1
+    return np.ascontiguousarray(load_indian_pines().tensor[::step, ::step, ::step], dtype)
+
+
+def scattered_counts(shape, count, seed=0):
+    rng = np.random.default_rng(seed)
+    coords = rng.integers(shape, size=(count, len(shape)))
+    return bt.SparseTensor(coords, (1 + rng.poisson(1, count)).astype(np.float32), shape)
