@@ -32,6 +32,8 @@ def tests(session, backend):
     session.install(".[all]", *group("test"), *BACKEND_PACKAGES[backend])
     # A reused environment would otherwise keep the code that it was made with.
     session.install("--force-reinstall", "--no-deps", ".")
+    # Two test processes with a thread pool each would spin on each other's cores.
+    session.env["OMP_NUM_THREADS"] = "1"
     session.run(
         "pytest", "-q", "-n", "2", "--dist=loadscope", "--backend", backend, *session.posargs
     )

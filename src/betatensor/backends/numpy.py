@@ -85,6 +85,9 @@ class NumpyBackend(Backend):
             _in_strips(b.T, a.T, result.T, count)
         return result
 
+    def compact(self, array: Array, shape: Sequence[int]) -> Array:
+        return np.ascontiguousarray(array).reshape(shape)
+
     def widen(self, array: Array) -> Array:
         return array.astype(np.float64)
 

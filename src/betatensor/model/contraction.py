@@ -13,8 +13,8 @@ from .einsum import Shape, among
 
 def contract(backend: Backend, inputs: Sequence[str], output: str, *arrays: Array) -> Array:
     """An einsum. An output index that no input has becomes an axis of length 1."""
-    if len(inputs) == 1 and inputs[0] == output:
-        return arrays[0]
+    if len(inputs) == 1 and sorted(inputs[0]) == sorted(output):  # nothing to contract
+        return backend.xp.permute_dims(arrays[0], tuple(map(inputs[0].index, output)))
     shapes = tuple([tuple(array.shape) for array in arrays])
     expression, swapped, shape = _plan(tuple(inputs), output, shapes)
     result = expression(*(arrays[::-1] if swapped else arrays), backend=backend.name)

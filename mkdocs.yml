@@ -1,0 +1,38 @@
+site_name: betatensor
+theme:
+  name: readthedocs
+exclude_docs: "*.py"
+nav:
+  - Getting started: index.md
+  - Choosing a model: choosing.md
+  - Data: data.md
+  - Files and tables: files.md
+  - Saving and resuming: saving.md
+  - The command line: command-line.md
+  - Backends and threads: backends.md
+  - Scaling out: scaling-out.md
+  - Algorithms: algorithms.md
+  - Benchmarks: benchmarks.md
+  - API reference: api.md
+  - Architecture: architecture.md
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+hooks:
+  - docs/options_table.py
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            docstring_style: numpy
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            members_order: source
+            merge_init_into_class: true
+            filters: ["!^_"]
