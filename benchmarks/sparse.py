@@ -19,12 +19,12 @@ def against_pyttb(problem):
         short, long = (
             timed(cp_apr, theirs, start, n, algorithm="mu", maxinneriters=1)[0] for n in (1, 5)
         )
-    seconds = per_iteration(Problem(ours, 10).fit(init=start, max_iter=30, **PLAIN))
-    return {
-        "ms": 1e3 * seconds,
-        "pyttb_ms": 250 * (long - short),
-        "speed_up": (long - short) / 4 / seconds,
-    }
+    found = {"pyttb_ms": 1e3 * (long - short) / 4}
+    for dtype in ("float64", "float32"):
+        fit = Problem(ours, 10).fit(init=start, max_iter=50, dtype=dtype, **PLAIN)
+        found[f"{dtype}_ms"] = 1e3 * per_iteration(fit)
+        found[f"{dtype}_speed_up"] = found["pyttb_ms"] / found[f"{dtype}_ms"]
+    return found
 
 
 def at_scale(count, ranks):

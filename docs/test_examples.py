@@ -21,6 +21,10 @@ def test_examples_run(page, tmp_path):
     (tmp_path / "example.py").write_text("\n".join(EXAMPLES[page]), "utf-8")
     environment = os.environ | {"MPLBACKEND": "agg"}
     result = subprocess.run(
-        [sys.executable, "example.py"], cwd=tmp_path, env=environment, capture_output=True, text=True
+        [sys.executable, "example.py"],
+        cwd=tmp_path,
+        env=environment,
+        capture_output=True,
+        text=True,
     )
     assert result.returncode == 0, result.stderr

@@ -5,6 +5,7 @@ cancels within the cell, which keeps a float32 loss accurate near a perfect fit.
 """
 
 import functools
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,6 +13,8 @@ import numpy as np
 
 from .backends import Array, Backend
 from .checks import one_of, real_number
+
+_LN2 = math.log(2)
 
 NAMED_BETAS = {"itakura-saito": 0.0, "kullback-leibler": 1.0, "frobenius": 2.0}
 
@@ -149,13 +152,13 @@ class Divergence:
         # Zeros take slow paths in log and expm1. Move them, unless tiny^β would show.
         would_show = beta > 0 and self.tiny**beta > self.resolution / 10
         shifted = ratio + (0.0 if would_show else self.tiny)
-        phi = xp.log(shifted)
+        phi, scale = xp.log2(shifted), _LN2  # faster than log
         if exponent:
-            phi *= exponent
-            phi = xp.expm1(phi)
-            phi *= 1 / exponent
+            phi *= exponent * _LN2
+            phi, scale = xp.expm1(phi), 1 / exponent
         if beta > 0.5:
             phi *= ratio
+        phi *= scale
         shifted -= 1.0
         phi -= shifted
         return phi, factor

@@ -1,6 +1,7 @@
 """The array libraries. Each is imported only when it is asked for."""
 
 import importlib
+import sys
 from typing import Any
 
 import array_api_compat
@@ -16,7 +17,10 @@ BACKENDS = {"numpy": "NumpyBackend", "torch": "TorchBackend", "jax": "JaxBackend
 
 
 def backend_class(name: str) -> type[Backend]:
-    require(name, extra=name)
+    if sys.modules.get(name) is None:
+        state = np.random.get_state()  # noqa: NPY002
+        require(name, extra=name)
+        np.random.set_state(state)  # noqa: NPY002  (importing JAX draws from it)
     return getattr(importlib.import_module(f"{__name__}.{name}"), BACKENDS[name])
 
 

@@ -16,6 +16,8 @@ from .cells import Cells
 
 P, Q = 0, 1  # positions in Powered
 
+_WIDE = 32  # from this width of a cut, large products matter more than staying in cache
+
 # For each side, the tensors to multiply onto it, each with the matrix of the other side.
 Partners = tuple[dict[int, Array], dict[int, Array]]
 
@@ -122,6 +124,7 @@ def _wide_dot(backend: Backend, a: Array, b: Array) -> Array:
 def tile_shape(cut: Cut, cells: int) -> tuple[int, int]:
     """Whole rows if enough of them fit, since those are contiguous; else a squarer tile."""
     height, width = cut.shape
+    cells *= 3 if cut.width >= _WIDE and cells < 2**18 else 1
     # Each tile reads and writes a stretch of the right side, which should be smaller than it.
     enough_rows = min(height, max(16, 2 * cut.width), math.isqrt(cells))
     if enough_rows * width > cells:

@@ -2,7 +2,7 @@
 
 BLAS = 0.028  # one multiply-add in a matrix product
 EINSUM = 0.4  # one multiply-add in a contraction that is no matrix product
-MOVE = 0.5  # writing one entry of an intermediate array
+MOVE = 1.5  # writing and reading one entry of an intermediate array
 CELL = 0.7  # reading one cell in a pass, and forming its P and Q
 LOOKUP = 4.0  # finding one row of a table by its index
 GATHER = 0.2  # copying one entry of that row
