@@ -53,7 +53,7 @@ def draw(rows):
 
 
 def main():
-    options = arguments(__doc__, seeds=5, iterations=25, baseline=3)
+    options = arguments(__doc__, seeds=5, iterations=15, baseline=3)
     rows, seeds = [], 2 if options.quick else options.seeds
     for name, beta in itertools.product(["cp", "tucker", "uber"], PAPER_BETAS):
         runs = []

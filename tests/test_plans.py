@@ -8,7 +8,7 @@ import pytest
 from cases import MODELS, assert_blocks, peak_bytes, random_problem
 
 import betatensor as bt
-from betatensor.backends import backend_class
+from betatensor.backends import backend_class, skinny
 from betatensor.layouts import local
 from betatensor.model import Model
 from betatensor.model.cut import possible_cuts
@@ -63,6 +63,15 @@ def test_any_tables_and_chunks_of_listed_cells(name, backend, monkeypatch, rng):
             check_one_iteration(
                 x, MODELS[name], sizes, start, beta, backend=backend, layout="sparse"
             )
+
+
+@pytest.mark.parametrize(
+    "sizes", [*sorted(set(itertools.permutations([7, 50, 9001]))), (20, 700, 701)]
+)
+@pytest.mark.parametrize("orders", ["CC", "CF", "FC", "FF"])
+def test_products_in_strips(sizes, orders, rng):
+    a, b = (np.asarray(rng.random(sizes[i : i + 2]), order=orders[i]) for i in (0, 1))
+    np.testing.assert_allclose(skinny.matmul(a, b), a @ b, rtol=1e-12)
 
 
 @pytest.mark.parametrize(("ranks", "share"), [(10, 0.5), ((10, 9, 8, 7), 1.0)])

@@ -98,12 +98,15 @@ class Divergence:
         if self.offset < self._least:
             y = self.backend.xp.clip(y, min=self._least)
         ratio = None if x is None else x / y
-        # Q takes y's place in memory, so first form the losses over Q, which need y.
-        over_q, factor = self._loss_over_q(ratio, y, weights) if with_loss else (None, 0.0)
+        terms, factor = self._phi_for(ratio, y, weights) if with_loss else (y, 0.0)
+        is_ones = self.beta == 1 and weights is None
+        if with_loss and not is_ones:
+            terms *= y  # now, because Q takes y's place in memory
         q = self.q(y, weights)
         if ratio is not None and q is not None:
             ratio *= q
-        return Powered(ratio, q, self._total(over_q, q) * factor if with_loss else None)
+        loss = self._total(terms, y if is_ones else q) * factor if with_loss else None
+        return Powered(ratio, q, loss)
 
     def q(self, y: Array, weights: Array | None) -> Array | None:
         """Q for positive model values `y`, which are overwritten."""
@@ -121,18 +124,13 @@ class Divergence:
             loss = self._total(residual, _weighted(residual, weights)) / 2
         return Powered(_weighted(x, weights), _weighted(y, weights), loss)
 
-    def _loss_over_q(
-        self, ratio: Array | None, y: Array, weights: Array | None
-    ) -> tuple[Array, float]:
-        """y·φ(r), as a new array and a constant factor."""
+    def _phi_for(self, ratio: Array | None, y: Array, weights: Array | None) -> tuple[Array, float]:
         if ratio is None:
-            return self.backend.xp.asarray(y, copy=True), 1 / self.beta
+            return self.backend.xp.ones_like(y), 1 / self.beta
         if self.beta <= 0 and weights is not None:
             # φ(0) is infinite, and a weight of 0 would not cancel that.
             ratio = ratio + self.backend.xp.astype(weights == 0, ratio.dtype)
-        phi, factor = self._phi(ratio)
-        phi *= y
-        return phi, factor
+        return self._phi(ratio)
 
     def _phi(self, ratio: Array) -> tuple[Array, float]:
         """d(r | 1), as a new array and a constant factor."""
@@ -163,8 +161,8 @@ class Divergence:
         phi -= shifted
         return phi, factor
 
-    def _total(self, a: Array, b: Array | None) -> Array:
-        return self.backend.widen(self.backend.xp.sum(a) if b is None else self.backend.dot(a, b))
+    def _total(self, a: Array, b: Array) -> Array:
+        return self.backend.widen(self.backend.dot(a, b))
 
 
 def _weighted(values: Array, weights: Array | None) -> Array:

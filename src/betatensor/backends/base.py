@@ -26,7 +26,7 @@ class Backend:
     precision: str
     device: Any = None
 
-    name: ClassVar[str]  # also the module that opt_einsum dispatches to
+    name: ClassVar[str]
     xp: ClassVar[Any]
     compiles: ClassVar[bool] = False
     converts_by_tile: ClassVar[bool] = False
@@ -35,6 +35,11 @@ class Backend:
     def on(cls, precision: str, device: Any) -> "Backend":
         """The backend for a device as the user spelt it."""
         return cls(precision, device)
+
+    @property
+    def contractions(self) -> str:
+        """The module that opt_einsum dispatches to."""
+        return self.name
 
     @property
     def dtype(self) -> Any:

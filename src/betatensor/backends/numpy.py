@@ -13,15 +13,12 @@ import numpy as np
 import scipy.sparse
 from threadpoolctl import ThreadpoolController
 
+from . import skinny
 from .allocator import reusing_memory
 from .base import Array, Backend, Function
 
 # Each operation on a tile takes the interpreter lock, so more threads would mostly queue for it.
 _MOST_THREADS_BY_DEFAULT = 8
-
-# OpenBLAS skips its packing step, which dominates a skinny product, up to this many multiply-adds.
-_UNPACKED_PRODUCT = 10**6
-_SKINNY = 32
 
 # Pool threads start with an empty context, so a sweep inside a sweep stays on its thread.
 _team: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("team", default=None)
@@ -31,6 +28,10 @@ class NumpyBackend(Backend):
     name = "numpy"
     xp: ClassVar[Any] = np
     converts_by_tile = True
+
+    @property
+    def contractions(self) -> str:
+        return skinny.__name__
 
     @classmethod
     def on(cls, precision: str, device: Any) -> Backend:
@@ -73,17 +74,7 @@ class NumpyBackend(Backend):
         return list(pool.map(_quietly(work), (spans[a:b] for a, b in itertools.pairwise(edges))))
 
     def matmul(self, a: Array, b: Array) -> Array:
-        (height, inner), width = a.shape, b.shape[1]
-        count = -(-height * inner * width // _UNPACKED_PRODUCT)
-        if count == 1 or min(height, inner, width) > _SKINNY:
-            # With a small result, matmul keeps the interpreter lock and dot does not.
-            return np.dot(a, b) if height * width <= 512 else a @ b
-        result = np.empty((height, width), a.dtype)
-        if height > width or (height > _SKINNY and height >= 8 * count):
-            _in_strips(a, b, result, count)
-        else:
-            _in_strips(b.T, a.T, result.T, count)
-        return result
+        return skinny.matmul(a, b)
 
     def compact(self, array: Array, shape: Sequence[int]) -> Array:
         return np.ascontiguousarray(array).reshape(shape)
@@ -117,16 +108,6 @@ class NumpyBackend(Backend):
             return scipy.sparse.csc_array((weights, index, columns), shape=shape) @ table
         product = scipy.sparse.coo_array((weights, (index, source)), shape=shape) @ table
         return np.reshape(product, (length, -1))
-
-
-def _in_strips(a: Array, b: Array, result: Array, count: int) -> None:
-    """`a @ b` as one batch of products, each over a strip of rows."""
-    step = max(1, len(a) // count)
-    even = len(a) - len(a) % step
-    strips = (-1, step)
-    np.matmul(a[:even].reshape(*strips, a.shape[1]), b, result[:even].reshape(*strips, b.shape[1]))
-    if even < len(a):
-        np.matmul(a[even:], b, result[even:])
 
 
 def _quietly(function: Function) -> Function:

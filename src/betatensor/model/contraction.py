@@ -17,7 +17,7 @@ def contract(backend: Backend, inputs: Sequence[str], output: str, *arrays: Arra
         return backend.xp.permute_dims(arrays[0], tuple(map(inputs[0].index, output)))
     shapes = tuple([tuple(array.shape) for array in arrays])
     expression, swapped, shape = _plan(tuple(inputs), output, shapes)
-    result = expression(*(arrays[::-1] if swapped else arrays), backend=backend.name)
+    result = expression(*(arrays[::-1] if swapped else arrays), backend=backend.contractions)
     return result if shape is None else backend.xp.reshape(result, shape)
 
 

@@ -1,0 +1,60 @@
+"""NumPy's matrix products, faster where one dimension is a rank. opt_einsum dispatches to here.
+
+OpenBLAS copies its operands into packed form unless a product is small, and for a skinny product
+that copying dominates. So a large one is made as a batch of small ones.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy import einsum, transpose
+from numpy.typing import NDArray
+
+__all__ = ["einsum", "matmul", "tensordot", "transpose"]
+
+_SMALL_PRODUCT = 10**6  # multiply-adds
+_SKINNY = 32
+
+
+def matmul(a: NDArray[Any], b: NDArray[Any]) -> NDArray[Any]:
+    (height, inner), width = a.shape, b.shape[1]
+    strips = -(-height * inner * width // _SMALL_PRODUCT)
+    if strips == 1 or min(height, inner, width) > _SKINNY:
+        # With a small result, matmul keeps the interpreter lock and dot does not.
+        return np.dot(a, b) if height * width <= 512 else a @ b
+    if inner > 64 * max(height, width) and inner >= 16 * strips:
+        return _summed_strips(a, b, inner // strips)
+    result = np.empty((height, width), np.result_type(a, b))
+    if height > width or (height > _SKINNY and height >= 8 * strips):
+        _row_strips(a, b, result, height // strips)
+    else:
+        _row_strips(b.T, a.T, result.T, width // strips)
+    return result
+
+
+def tensordot(a: NDArray[Any], b: NDArray[Any], axes: Any) -> NDArray[Any]:
+    kept_a, kept_b = (
+        [i for i in range(x.ndim) if i not in gone] for x, gone in zip((a, b), axes, strict=True)
+    )
+    inner = math.prod(a.shape[i] for i in axes[0])
+    left = a.transpose([*kept_a, *axes[0]]).reshape(-1, inner)
+    right = b.transpose([*axes[1], *kept_b]).reshape(inner, -1)
+    shape = [a.shape[i] for i in kept_a] + [b.shape[i] for i in kept_b]
+    return matmul(left, right).reshape(shape)
+
+
+def _row_strips(a: NDArray[Any], b: NDArray[Any], result: NDArray[Any], step: int) -> None:
+    even = len(a) - len(a) % step if step >= 4 else 0  # thinner strips would be slower
+    if even:
+        np.matmul(
+            a[:even].reshape(-1, step, len(b)), b, result[:even].reshape(-1, step, b.shape[1])
+        )
+    if even < len(a):
+        np.matmul(a[even:], b, result[even:])
+
+
+def _summed_strips(a: NDArray[Any], b: NDArray[Any], step: int) -> NDArray[Any]:
+    even = len(b) - len(b) % step
+    parts = a.T[:even].reshape(-1, step, len(a)).mT @ b[:even].reshape(-1, step, b.shape[1])
+    return parts.sum(axis=0) + a[:, even:] @ b[even:]
