@@ -93,6 +93,9 @@ def checked_coords(coords: ArrayLike, shape: tuple[int, ...]) -> NDArray[np.int6
             f"coords has shape {cells.shape}, but needs shape (n, {len(shape)}): "
             "one row per cell and one column per mode."
         )
+    cells = np.asfortranarray(cells)  # all later work goes mode by mode
+    if cells.dtype.kind == "i" and cells.size and cells.min() >= 0 and all(cells.max(0) < shape):
+        return cells.astype(np.int64, copy=False)
     faults = {"negative": cells < 0, "past the shape": cells >= np.array(shape)}
     if cells.dtype.kind == "f":
         faults["fractional"] = cells != np.floor(cells)
@@ -113,7 +116,9 @@ def cell_keys(coords: NDArray[np.int64], shape: tuple[int, ...]) -> NDArray[np.i
         if span * length >= 2**63:
             keys, column = (np.unique(a, return_inverse=True)[1] for a in (keys, column))
             span = length = len(coords)
-        keys, span = keys * length + column, span * length
+        keys *= length
+        keys += column
+        span *= length
     return keys
 
 
@@ -122,13 +127,26 @@ def _add_repeats(
 ) -> tuple[NDArray[np.int64], NDArray[Any]]:
     keys = cell_keys(coords, shape)
     if np.all(keys[1:] > keys[:-1]):
-        return coords.copy(), values.copy()
+        return coords.copy(order="F"), values.copy()
     keys, order = _sorted_with_order(keys)
-    firsts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
-    # Small integer types would wrap around.
-    total_type = np.int64 if values.dtype.kind in "biu" and values.itemsize < 8 else None
-    totals = np.add.reduceat(values[order], firsts, dtype=total_type)
-    return np.take(coords, order[firsts], axis=0), totals
+    totals, repeats = values.take(order), np.flatnonzero(keys[1:] == keys[:-1]) + 1
+    if len(repeats):
+        if values.dtype.kind in "biu" and values.itemsize < 8:
+            totals = totals.astype(np.int64)  # small integer types would wrap around
+        first = np.ones(len(keys), bool)
+        first[repeats] = False
+        totals, extras = totals[first], totals[repeats]
+        np.add.at(totals, repeats - np.arange(1, len(repeats) + 1), extras)
+        keys, order = keys[first], order[first]
+    if math.prod(shape) >= 2**63:
+        return coords[order], totals
+    # These keys are flat indices, and dividing them is faster than gathering the rows.
+    cells = np.empty((len(keys), len(shape)), np.int64, order="F")
+    for mode in reversed(range(len(shape))):
+        rest = keys // shape[mode]
+        np.subtract(keys, rest * shape[mode], out=cells[:, mode])
+        keys = rest
+    return cells, totals
 
 
 def _sorted_with_order(keys: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.intp]]:

@@ -67,7 +67,7 @@ def _read_sparse(reader: LineReader, header: Header) -> SparseTensor:
         values.append(numbers)
     count = sum(map(len, values))
     _check_count(reader, header, count, "rows")
-    cells = np.concatenate(coords, out=np.empty((count, header.order), np.int64))  # in C order
+    cells = np.concatenate(coords, out=np.empty((count, header.order), np.int64, order="F"))
     coords.clear()  # SparseTensor makes its own copy, and can use this memory for it.
     return SparseTensor(cells, np.concatenate(values), header.shape or (largest + 1).tolist())
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from .faults import quoted
 
 LARGEST_INDEX = 2**53 - 1  # Past it, indices that are parsed as floats lose digits.
-_CHUNK_CHARACTERS = 2**21  # Much smaller chunks are slower, and larger ones no faster.
+_CHUNK_CHARACTERS = 2**22
 _COMMENT_STARTS = ("#", ";", "//")
 _COMMENT = re.compile(r"^[^\S\n]*(?:#|;|//).*", re.MULTILINE)
 
@@ -106,11 +106,10 @@ def _parse_with_arrow(text: str, order: int) -> Cells | None:
     types = {**{str(mode): arrow.int64() for mode in range(order)}, "value": arrow.float64()}
     if text.endswith(" \n"):
         text = text.replace(" \n", "\n")
-    content = text.encode()
     try:
         table = csv.read_csv(
-            arrow.py_buffer(content),
-            csv.ReadOptions(use_threads=False, column_names=list(types), block_size=len(content)),
+            arrow.py_buffer(text.encode()),
+            csv.ReadOptions(column_names=list(types), block_size=2**19),
             csv.ParseOptions(delimiter="\t" if "\t" in text else " ", quote_char=False),
             csv.ConvertOptions(column_types=types, null_values=[]),
         )
