@@ -15,7 +15,7 @@ from cases import assert_same_fit, counts, listed, positive, start_for
 import betatensor as bt
 from betatensor.backends import Backend
 from betatensor.divergence import Divergence
-from betatensor.layouts import local
+from betatensor.layouts import building
 from betatensor.layouts.prepared import prepare, surveyed
 from betatensor.layouts.source import Source
 from betatensor.model import Model
@@ -79,7 +79,7 @@ def test_the_updates_keep_to_the_array_api(model, method, case, device, monkeypa
         transpose=array_api_strict.permute_dims,
     )
     monkeypatch.setitem(sys.modules, StrictBackend.name, shim)
-    monkeypatch.setattr(local, "tile_shape", lambda cut, cells: (4, 3))
+    monkeypatch.setattr(building, "tile_shape", lambda cut, cells: (4, 3))
     strict = StrictBackend("float64", array_api_strict.Device(device))
     found = one_step(strict, x, model, method, beta, extrapolation, **masks)
     plain = bt.backends.backend_class("numpy")("float64")

@@ -17,7 +17,7 @@ from cases import (
 )
 
 import betatensor as bt
-from betatensor.layouts import local
+from betatensor.layouts import building, local
 
 MASK = np.random.default_rng(4).random(SHAPE) < 0.75
 
@@ -38,7 +38,7 @@ def test_values_under_the_mask_do_not_matter(decompose, layout):
 
 @pytest.mark.parametrize(("beta", "floor"), [(0.5, None), (1, None), (2, None), (0, 0.1)])
 def test_holes_in_a_tensor_too_large_for_a_mask(model, backend, beta, floor, monkeypatch):
-    monkeypatch.setattr(local, "_mask_is_affordable", lambda target, stored: False)
+    monkeypatch.setattr(building, "_mask_is_affordable", lambda target, stored: False)
     x = np.where(MASK, counts(), np.nan)
     x[:, 3] = np.nan
     options = {"beta": beta, "floor": floor, "seed": 0, "max_iter": 6, "backend": backend}

@@ -9,7 +9,7 @@ from cases import MODELS, assert_blocks, peak_bytes, random_problem
 
 import betatensor as bt
 from betatensor.backends import backend_class, skinny
-from betatensor.layouts import local
+from betatensor.layouts import building
 from betatensor.model import Model
 from betatensor.model.cut import possible_cuts
 from betatensor.model.sampling import Sampling
@@ -30,7 +30,7 @@ def check_one_iteration(x, subscripts, sizes, start, beta, **options):
 @pytest.mark.parametrize("tile", [(1, 1), (2, 7), (7, 2), (4, 100), (100, 4)])
 @pytest.mark.parametrize("beta", [0.5, 1, 2])
 def test_any_tile_size(tile, beta, backend, monkeypatch, rng):
-    monkeypatch.setattr(local, "tile_shape", lambda cut, cells: tile)
+    monkeypatch.setattr(building, "tile_shape", lambda cut, cells: tile)
     x, sizes, start = random_problem(MODELS["cp"], rng)
     check_one_iteration(x, MODELS["cp"], sizes, start, beta, backend=backend, threads=2)
 
@@ -40,11 +40,11 @@ def test_any_cut_with_a_mask_that_broadcasts(name, backend, monkeypatch, rng):
     x, sizes, start = random_problem(MODELS[name], rng)
     mask = np.ones([n if mode % 2 == 0 else 1 for mode, n in enumerate(x.shape)], bool)
     mask.flat[1] = x.ndim == 2
-    monkeypatch.setattr(local, "tile_shape", lambda cut, cells: (2, 3))
+    monkeypatch.setattr(building, "tile_shape", lambda cut, cells: (2, 3))
     cuts = possible_cuts(Model.parse(MODELS[name], x.shape, sizes))
     assert len(cuts) > 1
     for cut in cuts:
-        monkeypatch.setattr(local, "plan_cut", lambda model, cut=cut: cut)
+        monkeypatch.setattr(building, "plan_cut", lambda model, cut=cut: cut)
         check_one_iteration(x, MODELS[name], sizes, start, 1.5, backend=backend, mask=mask)
 
 
@@ -58,7 +58,7 @@ def test_any_tables_and_chunks_of_listed_cells(name, backend, monkeypatch, rng):
         runs = np.split(np.arange(count), np.flatnonzero(breaks) + 1)
         plan = Sampling.of(model, [tuple(run.tolist()) for run in runs])
         if sum(bool(table.rows) for table in plan.tables) > 1:
-            monkeypatch.setattr(local, "plan_sampling", lambda model, count, plan=plan: plan)
+            monkeypatch.setattr(building, "plan_sampling", lambda model, count, plan=plan: plan)
             beta = 1 + sum(breaks) % 2
             check_one_iteration(
                 x, MODELS[name], sizes, start, beta, backend=backend, layout="sparse"

@@ -1,47 +1,17 @@
-"""Data that one process holds: survey it, choose its layout, and build that."""
+"""Data that one process holds: its survey, and the choice of its layout."""
 
-import dataclasses
 import math
-from typing import Any, Literal
 
-import numpy as np
-
-from ..backends import Array
-from ..checks import fits_in_memory
-from ..divergence import Divergence
-from ..model import Model, costs
-from ..model.cut import Cut, plan_cut
+from ..model import costs
+from ..model.cut import plan_cut
 from ..model.sampling import plan_sampling
 from .base import Layout
-from .cells import Cells, Field
-from .dense import DenseData, tile_shape
-from .listing import Listing, listing_of, storage_order
+from .building import Target, dense_layout, sparse_layout
+from .listing import listing_of
 from .source import Source
-from .sparse import ListedCells, SparseData, Zeros
 from .survey import Survey, survey_dense, survey_listed
 
-MOST_STREAMED_CELLS = 10**10
 _MOST_CELLS_TO_LIST = 2**25  # of a dense array, which may be a file larger than memory
-_SMALL_WEIGHTS = 2**20
-_MOST_MASK_BYTES = 2**28
-_FEW_CELLS = 2**17
-
-
-@dataclasses.dataclass(frozen=True)
-class Target:
-    """What a layout is built for. Its values are the data's, divided by `unit`."""
-
-    divergence: Divergence
-    model: Model
-    layout: str
-    unit: float
-    floor: float | None
-    cut: Cut | None = None  # shards share one, so that they share their passes too
-
-    @property
-    def scaled_floor(self) -> Array | None:
-        floats = self.divergence.backend.floats
-        return None if self.floor is None else floats(self.floor / self.unit)
 
 
 class LocalData:
@@ -60,30 +30,9 @@ class LocalData:
         if listing is None:
             choice = self._choice(target)
             if choice == "dense":
-                return _dense(self._source, target, has_nan=self.survey.nans > 0)
+                return dense_layout(self._source, target, has_nan=self.survey.nans > 0)
             listing = listing_of(self._source, complete=choice == "observed")
-        known = ~np.isnan(listing.values)
-        if self.survey.observed == np.count_nonzero(known) > 0:
-            return _listed(listing.where(known), target, "alone")
-        divergence, source = target.divergence, self._source
-        if listing.complete:  # a shard with nothing observed
-            nothing = Source(None, np.zeros((1,) * len(source.shape), bool))
-            return SparseData(divergence, _background(nothing, target), None, None)
-        nonzeros = listing.where(listing.values > (target.floor or 0))
-        holes = None if known.all() else listing.where(~known)
-        if holes is not None and _mask_is_affordable(target, len(known)):
-            # The model can grow without bound in the holes, and subtracting them loses digits.
-            mask = np.array(
-                np.broadcast_to(True if source.mask is None else source.mask, source.shape)
-            )
-            mask[tuple(holes.coords.T)] = False
-            source, holes = dataclasses.replace(source, mask=mask), None
-        return SparseData(
-            divergence,
-            _background(source, target),
-            _listed(nonzeros, target, "nonzeros") if len(nonzeros.values) else None,
-            _listed(holes, target, "holes") if holes is not None else None,
-        )
+        return sparse_layout(self._source, target, listing, self.survey.observed)
 
     def _choice(self, target: Target) -> str:
         """'dense', or which cells of a dense array to list: 'nonzeros' or all 'observed'."""
@@ -108,101 +57,3 @@ class LocalData:
                 elif target.floor is None:
                     estimates[choice] = listed + (0 if closed_form else costs.STREAM_SHARE * dense)
         return min(estimates, key=estimates.__getitem__)
-
-
-def _mask_is_affordable(target: Target, stored: int) -> bool:
-    """Whether to spend a byte, and a visit in each pass, on every cell."""
-    visited_anyway = not target.divergence.q_is_polynomial
-    cells = math.prod(target.model.shape)
-    return cells <= max(_SMALL_WEIGHTS, 16 * stored, _MOST_MASK_BYTES * visited_anyway)
-
-
-def _dense(source: Source, target: Target, has_nan: bool) -> DenseData:
-    backend, x, unit = target.divergence.backend, source.values, target.unit
-    axes = storage_order(x) if target.cut is None else list(range(x.ndim))
-    cut = _cut(target, target.model.transposed(axes))
-    precise = x.dtype == backend.precision
-    if not (precise or backend.converts_by_tile):
-        with np.errstate(all="ignore"):  # hidden cells may hold anything
-            x, unit = np.asarray(x if unit == 1 else x / np.float64(unit), backend.precision), 1.0
-    if precise and source.home == (backend.name, backend.device) and source.resident is not None:
-        matrix = backend.xp.reshape(backend.xp.permute_dims(source.resident, axes), cut.shape)
-    else:
-        matrix = backend.adopt(x.transpose(axes).reshape(cut.shape))
-    # Compiled code always divides, so that data of another scale needs no new compilation.
-    divisor = None
-    if unit != 1 or backend.compiles:
-        divisor = backend.adopt(np.array(unit, np.result_type(x.dtype, backend.precision)))
-    cells = Cells(backend, matrix, *_fields(source, target, cut, axes), has_nan, divisor)
-    return _tiled(target, cut, cells)
-
-
-def _cut(target: Target, model: Model) -> Cut:
-    cut = plan_cut(model) if target.cut is None else target.cut.for_model(model)
-    fits_in_memory(
-        (cut.width, sum(cut.shape)), 4, "That is one side of the model: lower its ranks."
-    )
-    return cut
-
-
-def _fields(source: Source, target: Target, cut: Cut, axes: list[int]) -> tuple[Any, Any]:
-    backend, weights = target.divergence.backend, source.weights
-    if weights is not None and not backend.converts_by_tile:
-        weights = np.asarray(weights, backend.precision)
-    mask, weights = (
-        None if a is None else Field.of(backend, a.transpose(axes), cut)
-        for a in (source.mask, weights)
-    )
-    return mask, weights
-
-
-def _tiled(target: Target, cut: Cut, cells: Cells) -> DenseData:
-    tile = tile_shape(cut, cells.backend.tile_for(math.prod(cut.shape)))
-    return DenseData(target.divergence, cut, cells._replace(floor=target.scaled_floor), tile)
-
-
-def _background(source: Source, target: Target) -> Layout:
-    """Every cell that the mask observes, with the value 0 or the floor."""
-    divergence, backend, model = target.divergence, target.divergence.backend, target.model
-    given = [a for a in (source.mask, source.weights) if a is not None]
-    small = all(
-        a.shape != model.shape and a.size <= max(_SMALL_WEIGHTS, *model.shape) for a in given
-    )
-    if divergence.q_is_polynomial and target.floor is None and small:
-        terms = ("".join(np.compress(np.array(a.shape) > 1, list(model.modes))) for a in given)
-        return Zeros(
-            divergence,
-            model,
-            tuple(zip(terms, (backend.floats(a.squeeze()) for a in given), strict=True)),
-        )
-    if (cells := math.prod(model.shape)) > MOST_STREAMED_CELLS:
-        raise ValueError(
-            f"This fit (beta={divergence.beta:g}) would visit all {cells:.3g} cells of a sparse "
-            f"tensor in each iteration, past the limit of {MOST_STREAMED_CELLS:.0e}. Use beta=1 "
-            "or beta=2 without floor, or give mask as a SparseTensor of the observed cells."
-        )
-    cut = _cut(target, model)
-    fields = _fields(source, target, cut, list(range(len(model.modes))))
-    return _tiled(target, cut, Cells(backend, None, *fields))
-
-
-def _listed(
-    listing: Listing, target: Target, role: Literal["alone", "nonzeros", "holes"]
-) -> ListedCells:
-    backend = target.divergence.backend
-    sampling = plan_sampling(target.model, len(listing.values))
-    x = np.fmax(listing.values, np.float64(target.floor or 0)) / target.unit
-    # Their share of the background's loss is subtracted from it. For squares that cancels badly;
-    # at β = 1 only near a perfect fit, so there it gets more digits only if they come cheap.
-    beta = target.divergence.beta
-    wide = role != "alone" and (beta == 2 or (beta == 1 and len(x) <= _FEW_CELLS))
-    return ListedCells(
-        target.divergence,
-        sampling,
-        sampling.lookups(backend, listing.coords),
-        role,
-        backend.floats(x),
-        None if listing.weights is None else backend.floats(listing.weights),
-        target.scaled_floor,
-        wide,
-    )

@@ -9,7 +9,8 @@ import numpy as np
 from ..divergence import Divergence
 from ..model import Model
 from .base import Layout
-from .local import LocalData, Target
+from .building import Target
+from .local import LocalData
 from .source import Source, is_sharded
 from .survey import Survey
 

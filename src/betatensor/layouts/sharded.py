@@ -25,7 +25,8 @@ from ..model.contraction import Memo
 from ..model.cut import plan_cut
 from ..sparse_tensor import SparseTensor
 from .base import Layout, Products, Request
-from .local import LocalData, Target
+from .building import Target
+from .local import LocalData
 from .source import Source, is_sharded
 from .survey import Survey
 

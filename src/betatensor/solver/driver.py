@@ -1,7 +1,6 @@
 """A whole fit: prepare the data once, run each start, and keep the best."""
 
 import math
-import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -19,6 +18,7 @@ from ..layouts.source import Source
 from ..model import Model
 from ..options import Settings
 from .loop import Iterate, iterates
+from .progress import progress_bar
 from .start import HostBlocks, Start
 from .updates import Rule
 
@@ -103,7 +103,7 @@ def solve(
     for given in starts:
         run = Run(problem, Start.of(backend, given, free, problem.unit, eps))
         runs.append(run)
-        with _progress_bar(settings, len(runs)) as show:
+        with progress_bar(settings, len(runs)) as show:
             for iterate in iterates(
                 problem.layout, rule, run.start.blocks, settings.max_iter, settings.tol
             ):
@@ -142,23 +142,3 @@ def _reason_to_stop(run: Run, iterate: Iterate, settings: Settings, deadline: fl
     if iterate.number == settings.max_iter:
         return "max_iter"
     return "max_time" if iterate.number and time.perf_counter() >= deadline else None
-
-
-@contextmanager
-def _progress_bar(settings: Settings, start: int) -> Iterator[Callable[[int, float], None]]:
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not (watched if settings.progress is None else settings.progress):
-        yield lambda number, loss: None
-        return
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about widgets, in a notebook without them
-        from tqdm.auto import tqdm
-
-    label = f"start {start}/{settings.n_starts}" if settings.n_starts > 1 else None
-    with tqdm(total=settings.max_iter, desc=label, delay=1.0, leave=False) as bar:
-
-        def show(number: int, loss: float) -> None:
-            bar.set_postfix_str(f"loss {loss:.6g}", refresh=False)
-            bar.update(number - bar.n)
-
-        yield show

@@ -1,0 +1,160 @@
+"""From host arrays to a dense or a sparse layout on the backend."""
+
+import dataclasses
+import itertools
+import math
+from typing import Any, Literal
+
+import numpy as np
+
+from ..backends import Array
+from ..checks import fits_in_memory
+from ..divergence import Divergence
+from ..model import Model
+from ..model.cut import Cut, plan_cut
+from ..model.sampling import plan_sampling
+from .base import Layout
+from .cells import Cells, Field
+from .dense import DenseData, tile_shape
+from .listing import Listing, storage_order
+from .source import Source
+from .sparse import ListedCells, SparseData, Zeros
+
+_MOST_STREAMED_CELLS = 10**10
+_SMALL_WEIGHTS = 2**20
+_MOST_MASK_BYTES = 2**28
+_FEW_CELLS = 2**17
+
+
+@dataclasses.dataclass(frozen=True)
+class Target:
+    """What a layout is built for. Its values are the data's, divided by `unit`."""
+
+    divergence: Divergence
+    model: Model
+    layout: str
+    unit: float
+    floor: float | None
+    cut: Cut | None = None  # shards share one, so that they share their passes too
+
+    @property
+    def scaled_floor(self) -> Array | None:
+        floats = self.divergence.backend.floats
+        return None if self.floor is None else floats(self.floor / self.unit)
+
+
+def dense_layout(source: Source, target: Target, has_nan: bool) -> DenseData:
+    backend, x, unit = target.divergence.backend, source.values, target.unit
+    axes = storage_order(x) if target.cut is None else list(range(x.ndim))
+    cut = _cut(target, target.model.transposed(axes))
+    precise = x.dtype == backend.precision
+    if not (precise or backend.converts_by_tile):
+        with np.errstate(all="ignore"):  # hidden cells may hold anything
+            x, unit = np.asarray(x if unit == 1 else x / np.float64(unit), backend.precision), 1.0
+    if precise and source.home == (backend.name, backend.device) and source.resident is not None:
+        matrix = backend.xp.reshape(backend.xp.permute_dims(source.resident, axes), cut.shape)
+    else:
+        matrix = backend.adopt(x.transpose(axes).reshape(cut.shape))
+    # Compiled code always divides, so that data of another scale needs no new compilation.
+    divisor = None
+    if unit != 1 or backend.compiles:
+        divisor = backend.adopt(np.array(unit, np.result_type(x.dtype, backend.precision)))
+    cells = Cells(backend, matrix, *_fields(source, target, cut, axes), has_nan, divisor)
+    return _tiled(target, cut, cells)
+
+
+def sparse_layout(source: Source, target: Target, listing: Listing, observed: int) -> Layout:
+    divergence, known = target.divergence, ~np.isnan(listing.values)
+    if observed == np.count_nonzero(known) > 0:
+        return _listed(listing.where(known), target, "alone")
+    if listing.complete:  # a shard with nothing observed
+        nothing = Source(None, np.zeros((1,) * len(source.shape), bool))
+        return SparseData(divergence, _background(nothing, target), None, None)
+    nonzeros = listing.where(listing.values > (target.floor or 0))
+    holes = None if known.all() else listing.where(~known)
+    if holes is not None and _mask_is_affordable(target, len(known)):
+        # The model can grow without bound in the holes, and subtracting them loses digits.
+        mask = np.full(source.shape, True if source.mask is None else source.mask)
+        mask[tuple(holes.coords.T)] = False
+        source, holes = dataclasses.replace(source, mask=mask), None
+    return SparseData(
+        divergence,
+        _background(source, target),
+        _listed(nonzeros, target, "nonzeros") if len(nonzeros.values) else None,
+        None if holes is None else _listed(holes, target, "holes"),
+    )
+
+
+def _mask_is_affordable(target: Target, stored: int) -> bool:
+    """Whether to spend a byte, and a visit in each pass, on every cell."""
+    visited_anyway = not target.divergence.q_is_polynomial
+    cells = math.prod(target.model.shape)
+    return cells <= max(_SMALL_WEIGHTS, 16 * stored, _MOST_MASK_BYTES * visited_anyway)
+
+
+def _cut(target: Target, model: Model) -> Cut:
+    cut = plan_cut(model) if target.cut is None else target.cut.for_model(model)
+    fits_in_memory(
+        (cut.width, sum(cut.shape)), 4, "That is one side of the model: lower its ranks."
+    )
+    return cut
+
+
+def _fields(source: Source, target: Target, cut: Cut, axes: list[int]) -> tuple[Any, Any]:
+    backend, weights = target.divergence.backend, source.weights
+    if weights is not None and not backend.converts_by_tile:
+        weights = np.asarray(weights, backend.precision)
+    mask, weights = (
+        None if a is None else Field.of(backend, a.transpose(axes), cut)
+        for a in (source.mask, weights)
+    )
+    return mask, weights
+
+
+def _tiled(target: Target, cut: Cut, cells: Cells) -> DenseData:
+    tile = tile_shape(cut, cells.backend.tile_for(math.prod(cut.shape)))
+    return DenseData(target.divergence, cut, cells._replace(floor=target.scaled_floor), tile)
+
+
+def _background(source: Source, target: Target) -> Layout:
+    """Every cell that the mask observes, with the value 0 or the floor."""
+    divergence, backend, model = target.divergence, target.divergence.backend, target.model
+    given = [a for a in (source.mask, source.weights) if a is not None]
+    small = all(
+        a.shape != model.shape and a.size <= max(_SMALL_WEIGHTS, *model.shape) for a in given
+    )
+    if divergence.q_is_polynomial and target.floor is None and small:
+        varying = ("".join(itertools.compress(model.modes, np.array(a.shape) > 1)) for a in given)
+        weights = zip(varying, (backend.floats(a.squeeze()) for a in given), strict=True)
+        return Zeros(divergence, model, tuple(weights))
+    if (cells := math.prod(model.shape)) > _MOST_STREAMED_CELLS:
+        raise ValueError(
+            f"This fit (beta={divergence.beta:g}) would visit all {cells:.3g} cells of a sparse "
+            f"tensor in each iteration, past the limit of {_MOST_STREAMED_CELLS:.0e}. Use beta=1 "
+            "or beta=2 without floor, or give mask as a SparseTensor of the observed cells."
+        )
+    cut = _cut(target, model)
+    fields = _fields(source, target, cut, list(range(len(model.modes))))
+    return _tiled(target, cut, Cells(backend, None, *fields))
+
+
+def _listed(
+    listing: Listing, target: Target, role: Literal["alone", "nonzeros", "holes"]
+) -> ListedCells:
+    backend = target.divergence.backend
+    sampling = plan_sampling(target.model, len(listing.values))
+    x = np.fmax(listing.values, np.float64(target.floor or 0)) / target.unit
+    # Their share of the background's loss is subtracted from it. For squares that cancels badly;
+    # at β = 1 only near a perfect fit, so there it gets more digits only if they come cheap.
+    beta = target.divergence.beta
+    wide = role != "alone" and (beta == 2 or (beta == 1 and len(x) <= _FEW_CELLS))
+    return ListedCells(
+        target.divergence,
+        sampling,
+        sampling.lookups(backend, listing.coords),
+        role,
+        backend.floats(x),
+        None if listing.weights is None else backend.floats(listing.weights),
+        target.scaled_floor,
+        wide,
+    )
