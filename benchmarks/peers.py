@@ -1,7 +1,7 @@
 """Other libraries, by time to the same loss: one thread, float64, one start, one loss function.
 
 A peer runs from the start for 1, 2, 4, ... iterations, until a run takes --seconds. We are then
-timed, at default settings but for tol=0, to the loss of each run. Every time includes set-up.
+timed, at default settings but for tol=0, to its best loss within 1%. Every time includes set-up.
 """
 
 import functools
@@ -105,10 +105,12 @@ def race(problem, beta, peer, ours, budget):
 
 
 def main():
-    options, rows = arguments(__doc__, seconds=4.0), []
+    options, rows = arguments(__doc__, seconds=4.0, only=""), []
     warnings.simplefilter("ignore")  # the peers warn when they stop at their iteration limit
     with threadpool_limits(1):
         for name, *contest in contests(options):
+            if options.only not in name:
+                continue
             try:
                 record(
                     rows, peer=name, **race(*contest, 0.02 if options.quick else options.seconds)
@@ -121,6 +123,7 @@ def main():
         axes.loglog(*np.array(row["peer_runs"]).T, "o-", label="peer")
         axes.loglog(*np.array(row["our_curve"])[:, 1:], label="betatensor")
         axes.set(title=row["peer"], xlabel="seconds", ylabel="loss")
+        axes.tick_params(which="minor", labelbottom=False)
     for axes in grid.flat[len(finished) :]:
         axes.set_axis_off()
     grid[0, 0].legend()
