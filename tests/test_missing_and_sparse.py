@@ -199,6 +199,17 @@ def test_repeats_add_up_and_explicit_zeros_are_zeros():
     assert_same_fit(*(bt.cp(data, 1, seed=0, max_iter=1) for data in (x, x.to_dense())))
 
 
+@pytest.mark.parametrize("count", [1, 10, 1000])
+def test_many_repeats_in_any_order(count, rng):
+    coords, values = rng.integers(SHAPE, size=(count, 3)), rng.random(count)
+    expected = np.zeros(SHAPE)
+    for cell, value in zip(coords, values, strict=True):
+        expected[tuple(cell)] += value
+    x = bt.SparseTensor(coords, values, SHAPE)
+    np.testing.assert_array_equal(x.coords, np.argwhere(expected))
+    np.testing.assert_array_equal(x.to_dense(), expected)
+
+
 def test_cells_stay_distinct_past_64_bits():
     x = bt.SparseTensor([[2**32, 0, 0], [0, 0, 0], [2**32, 0, 0]], [1, 2, 4], (2**33, 2**32, 2**32))
     assert (x.coords.tolist(), x.values.tolist()) == ([[0, 0, 0], [2**32, 0, 0]], [2, 5])
