@@ -57,7 +57,7 @@ def test_jcomm_equals_the_whole_tensor_version(name, layout, backend, rng):
             x, MODELS[name], sizes, init=start, max_iter=1, inner_sweeps=2, **options
         )
         expected = oracle.joint_sweeps(x, MODELS[name], start, beta, sweeps=2)
-        y = np.einsum(MODELS[name], *[np.nan_to_num(block) for block in expected])
+        y = np.einsum(MODELS[name], *expected)
         np.testing.assert_allclose(oracle.host(fit.reconstruct()), y, rtol=1e-9, atol=1e-12)
         cells = np.argwhere(np.ones(x.shape))
         np.testing.assert_allclose(oracle.host(fit.predict(cells)), y.ravel(), 1e-9, 1e-12)

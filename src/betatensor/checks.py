@@ -22,6 +22,13 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def mode_lengths(shape: Any, least: int = 1) -> tuple[int, ...]:
+    """Return `shape` as a tuple of ints of at least `least`."""
+    if not np.iterable(shape):
+        raise TypeError(f"shape must list the length of each mode, not {shape!r}.")
+    return tuple(whole_number("each length in shape", length, least) for length in shape)
+
+
 def real_number(name: str, value: Any, least: float = -math.inf) -> float:
     """Return `value` as a finite Python float, which never widens a float32 array."""
     if isinstance(value, np.ndarray) and value.ndim == 0:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .checks import fits_in_memory, whole_number
+from .checks import fits_in_memory, mode_lengths
 from .labels import checked_labels
 
 
@@ -165,9 +165,7 @@ def _sorted_with_order(keys: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDAr
 
 
 def _checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
-    if not np.iterable(shape):
-        raise TypeError(f"shape must list the length of each mode, not {shape!r}.")
-    lengths = tuple(whole_number("each length in shape", n, least=0) for n in shape)
+    lengths = mode_lengths(shape, least=0)
     if max(lengths, default=math.inf) >= 2**63:
         raise ValueError(f"shape needs one or more lengths, each below 2**63, not {lengths}.")
     return lengths

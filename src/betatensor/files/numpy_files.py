@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from ..checks import fits_in_memory
 from .faults import DAMAGED, most_bytes, parsing
 from .keys import array_entry, check_numeric, choose_key
+from .saved import FORMAT_KEY
 
 MAP_ABOVE_BYTES = 256 * 2**20
 
@@ -47,7 +48,7 @@ def read_npz(path: Path, key: str | None = None) -> NDArray[Any]:
 
 
 def _choose_member(headers: dict[str, _Header], key: str | None) -> str:
-    if "betatensor_format" in headers:
+    if FORMAT_KEY in headers:
         raise ValueError("This is a saved fit, not data. Open it with bt.load.")
     if not headers:
         raise ValueError(

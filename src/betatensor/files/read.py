@@ -5,9 +5,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-import numpy as np
-
-from ..checks import one_of, whole_number
+from ..checks import mode_lengths, one_of, whole_number
 from .delimited import read_delimited
 from .faults import naming, refuse_options
 from .matlab import read_mat
@@ -107,7 +105,7 @@ def read(
     options: dict[str, Any] = {
         "key": _checked_text("key", key),
         "index_base": _checked_base(index_base),
-        "shape": _checked_shape(shape),
+        "shape": None if shape is None else mode_lengths(shape),
         "order": None if order is None else one_of("order", order, ("rows", "columns")),
         "modes": modes,
         "value": value,
@@ -154,11 +152,3 @@ def _checked_base(index_base: Any) -> int | None:
     if whole_number("index_base", index_base, least=0) > 1:
         raise ValueError(f"index_base must be 0 or 1, not {index_base}.")
     return int(index_base)
-
-
-def _checked_shape(shape: Any) -> tuple[int, ...] | None:
-    if shape is None:
-        return None
-    if not np.iterable(shape):
-        raise TypeError(f"shape must list the length of each mode, not {shape!r}.")
-    return tuple(whole_number("each length in shape", length) for length in shape)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..extras import require
 from ..fit import Fit
-from ..layouts.listing import listing_of
+from ..layouts.listing import Listing, listing_of
 from ..layouts.prepared import surveyed
 from ..layouts.source import Source, values_at
 from ..options import Settings
@@ -36,8 +36,8 @@ def split(source: Source, settings: Settings, share: float, rng: np.random.Gener
     if listing.complete:
         return _hide_listed(source, listing.coords, share, rng)
     if settings.beta > 0 and settings.floor is None and _counts_rare_events(listing.values):
-        return _thin_counts(source, share, rng)
-    return _punch_holes(source, share, rng)
+        return _thin_counts(source, listing, share, rng)
+    return _punch_holes(source, listing, share, rng)
 
 
 def _counts_rare_events(values: Any) -> bool:
@@ -70,9 +70,8 @@ def _hide_listed(source: Source, coords: Any, share: float, rng: np.random.Gener
     return train, lambda fit: fit.score(source.values, held, cell_weights=source.weights)
 
 
-def _thin_counts(source: Source, share: float, rng: np.random.Generator) -> Split:
+def _thin_counts(source: Source, listing: Listing, share: float, rng: np.random.Generator) -> Split:
     """Splitting Poisson counts event by event gives two independent tensors."""
-    listing = listing_of(source)
     counts = listing.values.astype(np.float64)
     held = rng.binomial(np.nan_to_num(counts).astype(np.int64), share) + 0 * counts  # NaN stays
     train, test = (
@@ -83,9 +82,9 @@ def _thin_counts(source: Source, share: float, rng: np.random.Generator) -> Spli
     return Train(train, options), lambda fit: fit.score(test, **options)
 
 
-def _punch_holes(source: Source, share: float, rng: np.random.Generator) -> Split:
+def _punch_holes(source: Source, listing: Listing, share: float, rng: np.random.Generator) -> Split:
     """Hide a share of the nonzeros and a sample of the zeros; each stands for all of its kind."""
-    listing, shape = listing_of(source), source.shape
+    shape = source.shape
     cells, known = math.prod(shape), ~np.isnan(listing.values)
     chosen = known & (rng.random(len(known)) < share)
     if not chosen.any():
