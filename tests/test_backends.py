@@ -15,10 +15,10 @@ from cases import assert_same_fit, counts, listed, positive, start_for
 import betatensor as bt
 from betatensor.backends import Backend
 from betatensor.divergence import Divergence
+from betatensor.intake.source import Source
 from betatensor.layouts import building
-from betatensor.layouts.prepared import prepare, surveyed
-from betatensor.layouts.source import Source
 from betatensor.model import Model
+from betatensor.solver.prepared import prepare, surveyed
 from betatensor.solver.updates import Rule, step
 
 CPU = array_api_strict.Device("CPU_DEVICE")

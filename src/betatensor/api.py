@@ -9,12 +9,12 @@ import numpy as np
 from .checkpoint import Checkpoint
 from .checks import mode_number
 from .fit import Fit, History
-from .labels import Labels, check_same_labels
-from .layouts.prepared import Prepared
-from .layouts.source import Source
+from .intake.labels import Labels, check_same_labels
+from .intake.source import Source
 from .model import Model
 from .options import OPTIONS, Options, Settings, settings_from
 from .solver.driver import Run, opened, solve, warn_of_empty_slices
+from .solver.prepared import Prepared
 from .solver.start import HostBlocks, given_start, random_start
 
 Function = TypeVar("Function", bound=Callable[..., Fit])

@@ -14,7 +14,7 @@ from .backends import Array, Backend, backend_class, home_of, to_numpy
 from .checks import fits_in_memory
 from .extras import require
 from .files import saved
-from .labels import Labels
+from .intake.labels import Labels
 from .model import Model
 from .model.contraction import Memo
 from .model.cut import plan_cut

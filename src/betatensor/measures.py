@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from .backends import to_numpy
 from .backends.numpy import NumpyBackend
 from .divergence import Divergence, checked_beta
-from .layouts.source import Source
-from .layouts.survey import survey_dense
+from .intake.source import Source
+from .intake.survey import survey_dense
 from .normalization import unit_columns
 
 

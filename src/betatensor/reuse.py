@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from .backends import Array, Backend, to_numpy
 from .checks import mode_number
-from .labels import Labels, check_same_labels
-from .layouts.source import Source
+from .intake.labels import Labels, check_same_labels
+from .intake.source import Source
 from .model import Model
 from .options import Settings, refuse, settings_from
 from .solver.driver import Run, opened, solve, warn_of_empty_slices

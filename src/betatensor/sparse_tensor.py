@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .checks import fits_in_memory, mode_lengths
-from .labels import checked_labels
+from .intake.labels import checked_labels
 
 
 class SparseTensor:

@@ -15,8 +15,8 @@ from ..files.atomic import check_writable
 from ..files.export import write_frames
 from ..files.saved import is_saved_fit
 from ..fit import Fit, load
-from ..layouts.prepared import surveyed
-from ..layouts.source import Source
+from ..intake.source import Source
+from ..solver.prepared import surveyed
 from .inputs import data_of, options_of
 from .report import fit_facts, mode_names, show
 

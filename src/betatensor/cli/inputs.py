@@ -11,7 +11,7 @@ import numpy as np
 from ..extras import require
 from ..files.read import read
 from ..fit import load
-from ..layouts.source import is_sharded
+from ..intake.source import is_sharded
 from ..options import OPTIONS, settings_from
 from ..sparse_tensor import SparseTensor
 from .report import note

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..fit import Fit
-from ..labels import Labels
+from ..intake.labels import Labels
 
 
 def note(message: str) -> None:

@@ -10,14 +10,14 @@ import numpy as np
 from ..backends import Array
 from ..checks import fits_in_memory
 from ..divergence import Divergence
+from ..intake.listing import Listing, storage_order
+from ..intake.source import Source
 from ..model import Model
 from ..model.cut import Cut, plan_cut
 from ..model.sampling import plan_sampling
 from .base import Layout
 from .cells import Cells, Field
 from .dense import DenseData, tile_shape
-from .listing import Listing, storage_order
-from .source import Source
 from .sparse import ListedCells, SparseData, Zeros
 
 _MOST_STREAMED_CELLS = 10**10

@@ -2,14 +2,14 @@
 
 import math
 
+from ..intake.listing import listing_of
+from ..intake.source import Source
+from ..intake.survey import Survey, survey_dense, survey_listed
 from ..model import costs
 from ..model.cut import plan_cut
 from ..model.sampling import plan_sampling
 from .base import Layout
 from .building import Target, dense_layout, sparse_layout
-from .listing import listing_of
-from .source import Source
-from .survey import Survey, survey_dense, survey_listed
 
 _MOST_CELLS_TO_LIST = 2**25  # of a dense array, which may be a file larger than memory
 

@@ -20,6 +20,8 @@ from ..backends import Array, Blocks
 from ..backends.numpy import NumpyBackend
 from ..divergence import Divergence
 from ..extras import is_instance
+from ..intake.source import Source, is_sharded
+from ..intake.survey import Survey
 from ..model import Model
 from ..model.contraction import Memo
 from ..model.cut import plan_cut
@@ -27,8 +29,6 @@ from ..sparse_tensor import SparseTensor
 from .base import Layout, Products, Request
 from .building import Target
 from .local import LocalData
-from .source import Source, is_sharded
-from .survey import Survey
 
 Box = tuple[slice, ...]
 Task = Any  # a dask.delayed value

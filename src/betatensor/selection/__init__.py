@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ..api import cp, tucker
 from ..checks import fraction
 from ..fit import Fit
-from ..layouts.source import Source
+from ..intake.source import Source
 from ..measures import match_score
 from ..model import Model
 from ..options import Options, refuse, settings_from

@@ -8,10 +8,10 @@ import numpy as np
 
 from ..extras import require
 from ..fit import Fit
-from ..layouts.listing import Listing, listing_of
-from ..layouts.prepared import surveyed
-from ..layouts.source import Source, values_at
+from ..intake.listing import Listing, listing_of
+from ..intake.source import Source, values_at
 from ..options import Settings
+from ..solver.prepared import surveyed
 from ..sparse_tensor import SparseTensor
 
 

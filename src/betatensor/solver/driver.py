@@ -12,12 +12,12 @@ import numpy as np
 
 from ..backends import Backend, backend_class, to_numpy
 from ..divergence import Divergence
-from ..labels import Labels
-from ..layouts.prepared import Prepared, prepare, surveyed
-from ..layouts.source import Source
+from ..intake.labels import Labels
+from ..intake.source import Source
 from ..model import Model
 from ..options import Settings
 from .loop import Iterate, iterates
+from .prepared import Prepared, prepare, surveyed
 from .progress import progress_bar
 from .start import HostBlocks, Start
 from .updates import Rule

@@ -9,8 +9,8 @@ import scipy.sparse
 
 from ..backends import home_of, to_numpy
 from ..extras import is_instance
-from ..labels import Labels, check_same_labels, checked_labels
 from ..sparse_tensor import SparseTensor, cell_keys
+from .labels import Labels, check_same_labels, checked_labels
 
 
 @dataclass(frozen=True)

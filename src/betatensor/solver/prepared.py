@@ -7,12 +7,12 @@ from typing import Protocol
 import numpy as np
 
 from ..divergence import Divergence
+from ..intake.source import Source, is_sharded
+from ..intake.survey import Survey
+from ..layouts.base import Layout
+from ..layouts.building import Target
+from ..layouts.local import LocalData
 from ..model import Model
-from .base import Layout
-from .building import Target
-from .local import LocalData
-from .source import Source, is_sharded
-from .survey import Survey
 
 
 class Surveyed(Protocol):
@@ -39,7 +39,7 @@ class Prepared:
 
 def surveyed(source: Source, layout: str, threads: int | None) -> Surveyed:
     if source.is_sharded:
-        from .sharded import ShardedSource  # imports Dask
+        from ..layouts.sharded import ShardedSource  # imports Dask
 
         return ShardedSource(source, layout, threads)
     if is_sharded(source.mask) or is_sharded(source.weights):
