@@ -15,7 +15,7 @@ from cases import assert_blocks, assert_same_fit, counts, listed, positive
 
 import betatensor as bt
 from betatensor.cli import main
-from betatensor.layouts import sharded
+from betatensor.sharded import source as sharded_source
 
 SHAPE, UNEVEN = (9, 8, 7), ((4, 0, 5), (1, 7), (3, 4))
 OPTIONS = {"seed": 0, "max_iter": 4, "tol": 0}
@@ -82,7 +82,7 @@ class TestOnACluster:
                 print(os.getpid(), file=log)
             return block + 1
 
-        monkeypatch.setattr(sharded, "_MEMORY_SHARE", 0.5 * resident)
+        monkeypatch.setattr(sharded_source, "_MEMORY_SHARE", 0.5 * resident)
         x = da.ones(SHAPE, chunks=5).map_blocks(load, meta=np.ones((0, 0, 0)))
         assert_same_fit(
             *(bt.cp(data, 2, **OPTIONS, beta=2) for data in (x, np.full(SHAPE, 2.0))), 1e-6

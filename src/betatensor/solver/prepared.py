@@ -39,7 +39,7 @@ class Prepared:
 
 def surveyed(source: Source, layout: str, threads: int | None) -> Surveyed:
     if source.is_sharded:
-        from ..layouts.sharded import ShardedSource  # imports Dask
+        from ..sharded.source import ShardedSource  # imports Dask
 
         return ShardedSource(source, layout, threads)
     if is_sharded(source.mask) or is_sharded(source.weights):

@@ -1,0 +1,84 @@
+"""A pass over the chunks of a Dask array.
+
+A pass leaves its products on the workers. They are contracted onto a block there, and the
+results, each a slice of that block, are summed in a fixed order.
+"""
+
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import dask
+import dask.array
+import numpy as np
+
+from ..backends import Array, Blocks
+from ..divergence import Divergence
+from ..layouts.base import Products, Request
+from ..model import Model
+from ..model.contraction import Memo
+from . import worker
+from .tasks import Task, summed, task
+
+Box = tuple[slice, ...]
+
+
+class ShardedData(NamedTuple):
+    divergence: Divergence
+    model: Model
+    boxes: Sequence[Box]
+    shards: Sequence[Task]
+    passes: Sequence[Hashable]
+    threads: int
+
+    def pass_of(self, k: int) -> Hashable:
+        return self.passes[k]
+
+    def make_pass(self, request: Request, memo: Memo) -> Products:
+        tasks = []
+        for shard, box in zip(self.shards, self.boxes, strict=True):
+            reference, chi1, chi2 = self.sliced(box, *request[:3])
+            local = request._replace(reference=reference, chi1=chi1, chi2=chi2)
+            tasks.append(task(worker.make_pass, shard, request=local, threads=self.threads))
+        return _RemoteProducts(self, dask.persist(*tasks, optimize_graph=False), request.with_loss)
+
+    def place(self, k: int, box: Box) -> Box:
+        """The part of block `k` that the cells in `box` depend on."""
+        spans = dict(zip(self.model.modes, box, strict=True))
+        return tuple(spans.get(index, slice(None)) for index in self.model.terms[k])
+
+    def sliced(self, box: Box, *block_lists: Blocks) -> list[Blocks]:
+        """A block that several lists share stays one array, so that it is sent once."""
+        parts = {
+            (k, id(block)): block[self.place(k, box)]
+            for blocks in block_lists
+            for k, block in enumerate(blocks)
+        }
+        return [tuple(parts[k, id(b)] for k, b in enumerate(blocks)) for blocks in block_lists]
+
+
+class _RemoteProducts:
+    def __init__(self, data: ShardedData, products: Sequence[Task], with_loss: bool) -> None:
+        self._data, self._products, self._with_loss = data, products, with_loss
+        self._loss = None
+
+    @property
+    def loss(self) -> Array | None:
+        if self._with_loss and self._loss is None:
+            self._loss = summed([task(worker.loss, products) for products in self._products])[
+                "loss"
+            ]
+        return self._loss
+
+    def onto(self, k: int, chi1: Blocks, chi2: Blocks, memo: Memo) -> tuple[Array, Array]:
+        data, tasks, places = self._data, [], {}
+        for products, box in zip(self._products, data.boxes, strict=True):
+            place = data.place(k, box)
+            places[corner := tuple(span.start for span in place)] = place
+            blocks = data.sliced(box, chi1, chi2)
+            tasks.append(task(worker.onto, products, k=k, blocks=blocks, corner=corner))
+        sums = summed(tasks)
+        self._loss = sums.get("loss")  # it comes along, to save a round trip
+        both = np.empty((2, *data.model.block_shapes[k]), data.divergence.backend.dtype)
+        for corner, place in places.items():
+            both[0][place], both[1][place] = sums["numerator", corner], sums["denominator", corner]
+        return both[0], both[1]

@@ -1,0 +1,62 @@
+"""What runs on the workers."""
+
+import dataclasses
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ..backends import Blocks
+from ..backends.numpy import NumpyBackend
+from ..intake.source import Source
+from ..intake.survey import Survey
+from ..layouts.base import Layout, Products, Request
+from ..layouts.building import Target
+from ..layouts.local import LocalData
+from ..model.contraction import Memo
+from .tasks import Sums
+
+
+@contextmanager
+def _working(threads: int) -> Iterator[None]:
+    with NumpyBackend("float64").session(threads), np.errstate(all="ignore"):
+        yield
+
+
+def chunk(*arrays: Any) -> tuple[Any, ...]:
+    return arrays
+
+
+def survey(chunk: tuple[Any, ...], layout: str) -> Survey:
+    return LocalData(Source.of(*chunk), layout).survey
+
+
+def build(
+    chunk: tuple[Any, ...], survey: Survey, target: Target, resident: bool, threads: int
+) -> Layout:
+    source = Source.of(*chunk)
+    if target.layout == "auto" and not (resident or source.is_listed):
+        # Listing a chunk's nonzeros for a single pass would cost more than it saves.
+        target = dataclasses.replace(target, layout="dense")
+    with _working(threads):
+        return LocalData(source, target.layout, survey).build(target)
+
+
+def passes(shard: Layout, blocks: int) -> list[Hashable]:
+    return [shard.pass_of(k) for k in range(blocks)]
+
+
+def make_pass(shard: Layout, request: Request, threads: int) -> Products:
+    with _working(threads):
+        return shard.make_pass(request, Memo())
+
+
+def loss(products: Products) -> Sums:
+    return {} if products.loss is None else {"loss": products.loss}
+
+
+def onto(products: Products, k: int, blocks: list[Blocks], corner: Hashable) -> Sums:
+    with _working(threads=1):
+        numerator, denominator = products.onto(k, blocks[0], blocks[1], Memo())
+    return {("numerator", corner): numerator, ("denominator", corner): denominator} | loss(products)
