@@ -142,7 +142,7 @@ def test_an_unwritable_checkpoint_is_refused_first(tmp_path):
 
 WRITING_WITHOUT_PAUSE = """
 import sys, numpy as np, betatensor as bt
-bt.checkpoint._LEAST_SECONDS_APART = bt.checkpoint._WORK_PER_WRITE = 0
+bt.fit.checkpoint._LEAST_SECONDS_APART = bt.fit.checkpoint._WORK_PER_WRITE = 0
 bt.cp(np.arange(6e4).reshape(3, -1), 20, tol=0, max_iter=10**4, checkpoint=sys.argv[1])
 """
 

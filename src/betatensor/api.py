@@ -6,9 +6,9 @@ from typing import Any, TypeVar, Unpack
 
 import numpy as np
 
-from .checkpoint import Checkpoint
 from .checks import mode_number
 from .fit import Fit, History
+from .fit.checkpoint import Checkpoint
 from .intake.labels import Labels, check_same_labels
 from .intake.source import Source
 from .model import Model

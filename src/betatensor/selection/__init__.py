@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from ..api import cp, tucker
 from ..checks import fraction
 from ..fit import Fit
+from ..fit.measures import match_score
 from ..intake.source import Source
-from ..measures import match_score
 from ..model import Model
 from ..options import Options, refuse, settings_from
 from .holdout import split

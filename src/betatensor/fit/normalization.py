@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .model import Model
+from ..model import Model
 
 Floats = NDArray[np.float64]
 

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .backends import Array, Backend, to_numpy
-from .checks import mode_number
-from .intake.labels import Labels, check_same_labels
-from .intake.source import Source
-from .model import Model
-from .options import Settings, refuse, settings_from
-from .solver.driver import Run, opened, solve, warn_of_empty_slices
-from .solver.start import HostBlocks, scaled_to_mean
+from ..backends import Array, Backend, to_numpy
+from ..checks import mode_number
+from ..intake.labels import Labels, check_same_labels
+from ..intake.source import Source
+from ..model import Model
+from ..options import Settings, refuse, settings_from
+from ..solver.driver import Run, opened, solve, warn_of_empty_slices
+from ..solver.start import HostBlocks, scaled_to_mean
 
 
 class Trained(NamedTuple):

@@ -10,19 +10,19 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .backends import Array, Backend, backend_class, home_of, to_numpy
-from .checks import fits_in_memory
-from .extras import require
-from .files import saved
-from .intake.labels import Labels
-from .model import Model
-from .model.contraction import Memo
-from .model.cut import plan_cut
-from .model.sampling import plan_sampling
+from ..backends import Array, Backend, backend_class, home_of, to_numpy
+from ..checks import fits_in_memory
+from ..extras import require
+from ..files import saved
+from ..intake.labels import Labels
+from ..model import Model
+from ..model.contraction import Memo
+from ..model.cut import plan_cut
+from ..model.sampling import plan_sampling
+from ..options import Options
+from ..sparse_tensor import checked_coords
 from .normalization import normalized_parts
-from .options import Options
 from .reuse import Trained, mean_divergence, new_factor
-from .sparse_tensor import checked_coords
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,8 +5,8 @@ import os
 import time
 from collections.abc import Callable
 
-from .files.atomic import check_writable
-from .fit import Fit
+from ..files.atomic import check_writable
+from .result import Fit
 
 _LEAST_SECONDS_APART = 1.0
 _WORK_PER_WRITE = 20  # so that writing takes at most a twentieth of the time
