@@ -1,18 +1,21 @@
 """A tensor given by its stored cells, and the checks on lists of cells."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .checks import fits_in_memory, mode_lengths
+from .checks import fits_in_memory, mode_lengths, one_of
 from .intake.labels import checked_labels
+
+Absent = Literal["zero", "missing"]
 
 
 class SparseTensor:
-    """A tensor in coordinate form. Absent cells are zeros.
+    """A tensor in coordinate form.
 
     Parameters
     ----------
@@ -24,6 +27,9 @@ class SparseTensor:
         The length of each mode.
     labels
         For each mode in order, its name and one label per index.
+    absent
+        What a cell without an entry is: an observed `"zero"`, as in a table of counts, or
+        `"missing"`, as in a table of measurements. Missing cells take no part in a fit.
 
     Attributes
     ----------
@@ -31,7 +37,10 @@ class SparseTensor:
         Read-only, sorted by cell and without repeats. Explicit zeros stay.
     shape : tuple of int
     labels : dict or None
+    absent : str
     """
+
+    absent: Absent = "zero"  # also for pickles of version 0.1, which lack it
 
     def __init__(
         self,
@@ -40,7 +49,9 @@ class SparseTensor:
         shape: Sequence[int],
         *,
         labels: Mapping[str, ArrayLike] | None = None,
+        absent: Absent = "zero",
     ) -> None:
+        self.absent = checked_absent(absent)
         self.shape = _checked_shape(shape)
         cells, numbers = checked_coords(coords, self.shape), np.asarray(values)
         if numbers.dtype.kind not in "biufc":
@@ -70,15 +81,33 @@ class SparseTensor:
         return self.values.dtype
 
     def to_dense(self) -> NDArray[Any]:
-        """Return the tensor as a NumPy array."""
-        fits_in_memory(self.shape, self.dtype.itemsize, "Keep it sparse: fits take it as it is.")
-        dense = np.zeros(self.shape, self.dtype)
+        """Return the tensor as a NumPy array. Missing cells are NaN, so integers become floats."""
+        needs_floats = self.absent == "missing" and self.dtype.kind in "biu"
+        dtype = np.dtype(np.float64) if needs_floats else self.dtype
+        fits_in_memory(self.shape, dtype.itemsize, "Keep it sparse: fits take it as it is.")
+        if self.absent == "missing":
+            dense = np.full(self.shape, np.nan, dtype)
+        else:
+            dense = np.zeros(self.shape, dtype)
         dense[tuple(self.coords.T)] = self.values
         return dense
 
     def __repr__(self) -> str:
-        modes = f", modes={list(self.labels)}" if self.labels else ""
-        return f"SparseTensor(shape={self.shape}, nnz={self.nnz}, dtype={self.dtype}{modes})"
+        details = f", modes={list(self.labels)}" if self.labels else ""
+        if self.absent == "missing":
+            details += ", absent='missing'"
+        return f"SparseTensor(shape={self.shape}, nnz={self.nnz}, dtype={self.dtype}{details})"
+
+
+def checked_absent(absent: Any) -> Absent:
+    return "zero" if one_of("absent", absent, ("zero", "missing")) == "zero" else "missing"
+
+
+def on_cells_of(tensor: SparseTensor, values: NDArray[Any]) -> SparseTensor:
+    """`values` in the stored cells of `tensor`, and zeros elsewhere. No array is copied."""
+    result = copy.copy(tensor)
+    result.values, result.absent = values, "zero"
+    return result
 
 
 def checked_coords(coords: ArrayLike, shape: tuple[int, ...]) -> NDArray[np.int64]:
@@ -133,10 +162,14 @@ def _add_repeats(
     if len(repeats):
         if values.dtype.kind in "biu" and values.itemsize < 8:
             totals = totals.astype(np.int64)  # small integer types would wrap around
+        elif values.dtype.kind == "f" and values.itemsize < 8:
+            totals = totals.astype(np.float64)  # in float16, 2048 + 1 is 2048
         first = np.ones(len(keys), bool)
         first[repeats] = False
         totals, extras = totals[first], totals[repeats]
         np.add.at(totals, repeats - np.arange(1, len(repeats) + 1), extras)
+        if values.dtype.kind == "f" and values.itemsize < 8:
+            totals = totals.astype(np.float32)  # holds any such sum, and is what a fit uses
         keys, order = keys[first], order[first]
     if math.prod(shape) >= 2**63:
         return coords[order], totals

@@ -9,7 +9,7 @@ import scipy.sparse
 
 from ..backends import home_of, to_numpy
 from ..extras import is_instance
-from ..sparse_tensor import SparseTensor, cell_keys
+from ..sparse_tensor import SparseTensor, cell_keys, on_cells_of
 from .labels import Labels, check_same_labels, checked_labels
 
 
@@ -44,8 +44,9 @@ class Source:
         mask, weights = _mask(mask, values.shape), _weights(cell_weights, values.shape)
         if np.ma.is_masked(x):
             mask = _both(mask, ~np.ma.getmaskarray(x))
-        if _fills_with_nan(x):
-            mask = _both(mask, SparseTensor(values.coords, np.ones(values.nnz, bool), values.shape))
+        if isinstance(values, SparseTensor) and values.absent == "missing":
+            mask = _both(mask, on_cells_of(values, np.ones(values.nnz, bool)))
+            values = on_cells_of(values, values.values)
         home = home_of(x)
         on_device = home[0] != "numpy" and isinstance(values, np.ndarray)
         resident = (x.detach() if hasattr(x, "detach") else x) if on_device else None
@@ -82,6 +83,8 @@ def values_at(array: Any, coords: Any) -> Any:
     """The entries of a dense array that broadcasts to the data, or of a SparseTensor."""
     if not isinstance(array, SparseTensor):
         return array[tuple(c * (n > 1) for c, n in zip(coords.T, array.shape, strict=True))]
+    if coords is array.coords:
+        return array.values
     if not array.nnz:
         return np.zeros(len(coords), array.dtype)
     keys = cell_keys(np.concatenate([array.coords, coords]), array.shape)
@@ -146,6 +149,8 @@ def _as_sparse_tensor(name: str, array: Any) -> SparseTensor | None:
                 "in x, for unobserved). Convert it with todense()."
             )
         listed = array.asformat("coo")
+        if _fills_with_nan(array):
+            return SparseTensor(listed.coords.T, listed.data, listed.shape, absent="missing")
         return SparseTensor(listed.coords.T, listed.data, listed.shape)
     if is_instance(array, "torch", "Tensor") and "sparse" in str(array.layout):
         listed = array.detach().to_sparse_coo().coalesce()
@@ -166,6 +171,7 @@ def _broadcastable(name: str, array: Any, shape: tuple[int, ...]) -> Any:
             f"{shape}. Give it the same shape, or length 1 in the modes where it does not vary."
         )
     if isinstance(array, SparseTensor):
+        array = on_cells_of(array, array.values)  # a cell without an entry is hidden either way
         if array.shape == shape:
             return array
         array = array.to_dense()
@@ -190,7 +196,7 @@ def _mask(mask: Any, shape: tuple[int, ...]) -> Any:
     stored = _stored(mask)
     observed = stored != 0
     if isinstance(mask, SparseTensor):  # its values may count repeats of a cell
-        return SparseTensor(mask.coords, observed & ~np.isnan(stored), shape)
+        return on_cells_of(mask, observed & ~np.isnan(stored))
     if np.any(observed & (stored != 1)):
         raise ValueError(
             "mask must hold only True and False, or 1 and 0, but has other values. "
@@ -222,4 +228,4 @@ def _both(first: Any, second: Any) -> Any:
     if not isinstance(listed, SparseTensor):
         return first & second
     observed = listed.values & values_at(other, listed.coords)
-    return SparseTensor(listed.coords, observed, listed.shape)
+    return on_cells_of(listed, observed)
