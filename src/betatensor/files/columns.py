@@ -21,11 +21,12 @@ def wanted_columns(modes: Any, value: Hashable | None) -> list[Any]:
     return names if value is None else [*names, value]
 
 
-def no_modes_fault(columns: Iterable[Hashable]) -> ValueError:
-    """The error for a table that is read without modes."""
+def no_modes_fault(columns: Iterable[Hashable], cause: str = "value is set") -> ValueError:
+    """The error for a table that is read without modes, and for `cause` is no matrix."""
     return ValueError(
-        "This is a table. Set modes to the columns that index the tensor, and value to the "
-        f"column to add up, unless rows are to be counted. Columns: {listed(map(repr, columns))}."
+        f"This table is not read as a labelled matrix, because {cause}. Set modes to the columns "
+        "that index the tensor, and value to the column to add up, unless rows are to be "
+        f"counted. Columns: {listed(map(repr, columns))}."
     )
 
 

@@ -1,44 +1,46 @@
-"""Long tables in CSV and TSV, as programs and spreadsheets save them."""
+"""Tables in CSV and TSV, as programs and spreadsheets save them."""
 
 import csv
-import functools
-import io
 import itertools
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..extras import require
-from ..sparse_tensor import SparseTensor
-from .columns import find_columns, loose, no_modes_fault, wanted_columns
-from .decimals import parse_numbers
-from .faults import listed, parsing
-from .table import tensor_from_columns
+from ..sparse_tensor import Absent, SparseTensor
+from .cells import Aggregate, Rules, long_tensor, wide_tensor
+from .columns import find_columns, no_modes_fault, wanted_columns
+from .decimals import NotANumberError, parse_numbers
+from .faults import Locate, listed
+from .header import DELIMITERS, HEADER_WITHIN_LINES, Header, find_header, refuse_header_of_numbers
 from .text import read_text
 
-_DELIMITERS = ",\t;|"
-_HEADER_WITHIN_LINES = 100
+_BLOCK_BYTES = 4 << 20
 
 
 class _Sheet(NamedTuple):
-    """A header and the text below it."""
+    """A header, and a way to the text, which is too large to keep for the sake of a message."""
 
-    columns: list[str]
-    delimiter: str
-    header_line: int
-    body: str
+    header: Header
+    load: Callable[[], str]
 
-    def rows(self) -> Iterator[tuple[int, list[str]]]:
-        """The rows that hold anything, with their lines. This is slow, and locates faults."""
-        reader = csv.reader(io.StringIO(self.body), delimiter=self.delimiter, strict=True)
-        line = self.header_line + 1
+    def rows(self) -> Iterator[tuple[int, list[str], list[str]]]:
+        """The line, fields and raw lines of each row that holds anything. This is slow."""
+        below = itertools.islice(_lines(self.load()), self.header.last_line, None)
+        lines, raw_lines = itertools.tee(below)
+        reader = csv.reader(lines, delimiter=self.header.delimiter, strict=True)
+        line = self.header.last_line + 1
         try:
             for fields in reader:
+                following = self.header.last_line + reader.line_num + 1
+                raw = list(itertools.islice(raw_lines, following - line))
                 if "".join(fields).strip():
-                    yield line, fields
-                line = self.header_line + reader.line_num + 1
+                    yield line, fields, raw
+                line = following
         except csv.Error as error:
             raise ValueError(
                 f"line {line}: A quotation mark is unmatched ({error}). "
@@ -47,17 +49,26 @@ class _Sheet(NamedTuple):
 
     def locate(self, positions: Sequence[int]) -> str:
         """The lines of the rows at `positions`."""
-        lines = [line for line, _ in itertools.islice(self.rows(), max(positions) + 1)]
+        lines = [line for line, _, _ in itertools.islice(self.rows(), max(positions) + 1)]
         return f"line {listed(lines[position] for position in positions)}"
 
     def check_rows(self) -> None:
         """Refuse the first row that is badly quoted, or not as wide as the header."""
-        for line, fields in self.rows():
-            if len(fields) != len(self.columns):
+        header = self.header
+        width = len(header.columns) + header.ends_in_delimiter
+        for line, fields, raw in self.rows():
+            if len(raw) > 1 and _are_whole_rows(raw, header.delimiter, width):
+                raise ValueError(
+                    f"line {line}: A quotation mark joins the rows up to line "
+                    f"{line + len(raw) - 1} into one. Remove the stray marks, or quote each "
+                    "entry that has one and double the mark."
+                )
+            if len(fields) != width or (header.ends_in_delimiter and fields[-1].strip()):
+                ending = ", and the first rows an empty one more" * header.ends_in_delimiter
                 raise ValueError(
                     f"line {line}: Found {len(fields)} fields, but the header on line "
-                    f"{self.header_line} has {len(self.columns)}. Mend or remove the row, and "
-                    f"quote entries that contain {self.delimiter!r}."
+                    f"{header.line} has {len(header.columns)}{ending}. Mend or remove the row, "
+                    f"and quote entries that contain {header.delimiter!r}."
                 )
 
 
@@ -67,74 +78,129 @@ def read_delimited(
     value: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    absent: Absent | None = None,
+    aggregate: Aggregate | None = None,
+) -> SparseTensor:
+    """Read a long table or, without `modes`, a wide one."""
+    rules = Rules(absent, aggregate)
+    return parse_table(lambda: read_text(path, encoding), modes, value, rules, decimal)
+
+
+def parse_table(
+    load: Callable[[], str],
+    modes: Sequence[str] | None,
+    value: str | None,
+    rules: Rules,
+    decimal: str | None,
+    delimiters: str = DELIMITERS,
 ) -> SparseTensor:
     """Read every entry as text, so that no label is taken for a number or a missing value."""
-    pd = require("pandas", "tables")
-    names = [] if modes is None else wanted_columns(modes, value)
-    sheet = _find_header(read_text(path, encoding), names)
+    require("pandas", "tables")
+    arrow = require("pyarrow", "tables")
+    names = []
+    if modes is not None:
+        names = wanted_columns(modes, value)
+        rules.check_value(value)
+    text = load()
+    top = list(itertools.islice(_lines(text), 2 * HEADER_WITHIN_LINES))
+    sheet = _Sheet(find_header(top, names, delimiters), load)
+    header = sheet.header
+    if modes is None and value is not None:
+        raise no_modes_fault(header.columns)
+    positions = find_columns(header.columns, names) or list(range(len(header.columns)))
+
+    # Each form of the table is dropped once the next exists, which keeps the peak low.
+    content = text.encode()
+    del text
+    start = sum(len(line.encode()) for line in top[: header.last_line])
+    columns = _parse_body(sheet, content, start, positions)
+    del content
+    _refuse_second_header(sheet, columns, positions)
     if modes is None:
-        raise no_modes_fault(sheet.columns)
-    positions = find_columns(sheet.columns, names)
-    table = _parse_body(sheet)
-    _refuse_second_header(sheet, table, positions)
+        return _wide_tensor(sheet, columns, rules, decimal)
     values = None
     if value is not None:
-        texts = table.column(positions.pop())
-        numbers, decimal = _parse_values(sheet, texts, value, decimal)
-        values = pd.Series(numbers, name=value)
-    columns = {str(n): table.column(p).to_pandas() for n, p in zip(names, positions, strict=False)}
-    return tensor_from_columns(columns, values, sheet.locate, decimal or ".")
+        values, decimal = _parse_values(header, columns.pop(), value, decimal, sheet.locate)
+    labels = {
+        str(name): column.dictionary_encode().to_pandas().rename(name)
+        for name, column in zip(names, columns, strict=False)
+    }
+    del columns
+    arrow.default_memory_pool().release_unused()
+    return long_tensor(labels, values, rules, decimal or ".")
 
 
-def _find_header(text: str, names: list[str]) -> _Sheet:
-    """Take the first line and delimiter that show the most of `names`, or else the widest."""
-    wanted = {loose(name) for name in names}
-    lines = text.split("\n", _HEADER_WITHIN_LINES)[:_HEADER_WITHIN_LINES]
-    best, best_score = None, (0, 0)
-    for (number, line), delimiter in itertools.product(enumerate(lines, 1), _DELIMITERS):
-        with parsing("table"):
-            fields = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-        shown = len(wanted & set(map(loose, fields)))
-        score = (shown, 0 if shown else sum(bool(field.strip()) for field in fields))
-        if score > best_score:
-            best, best_score = (number, delimiter, fields), score
-    if best is None:
-        raise ValueError("The table is empty. It needs a header that names the columns.")
-    number, delimiter, fields = best
-    start = sum(len(line) + 1 for line in lines[:number])
-    return _Sheet([field.strip() for field in fields], delimiter, number, text[start:])
+def _lines(text: str) -> Iterator[str]:
+    """The lines with their ends, without a copy of the whole text."""
+    return (match[0] for match in re.finditer(r".*\n|.+", text))
 
 
-def _parse_body(sheet: _Sheet) -> Any:
-    """An Arrow table of text, with the same rows as `sheet.rows()`."""
-    arrow, parser = require("pyarrow", "tables"), require("pyarrow.csv", "tables")
-    compute = require("pyarrow.compute", "tables")
-    names = [str(position) for position in range(len(sheet.columns))]
+def _are_whole_rows(lines: list[str], delimiter: str, width: int) -> bool:
+    """Whether each line would be a row but for the quotation marks. Prose has ", "."""
+    if delimiter in ",;" and f"{delimiter} " in "".join(lines[1:]):
+        return False
+    return all(line.count(delimiter) == width - 1 for line in lines if line.strip())
 
-    def skip_if_blank(row: Any) -> str:
-        return "error" if row.text.replace(sheet.delimiter, "").strip() else "skip"
 
+def _parse_body(sheet: _Sheet, content: bytes, start: int, positions: list[int]) -> list[Any]:
+    """The columns at `positions` as Arrow text, with the same rows as `sheet.rows()`."""
+    arrow, compute = require("pyarrow", "tables"), require("pyarrow.compute", "tables")
+    has_quotes = content.find(b'"', start) >= 0
+    has_padded_quotes = has_quotes and content.find(b' "', start) >= 0
+    kept, doubtful = [], False
     try:
-        table = parser.read_csv(
-            arrow.py_buffer((sheet.body + "\n").encode()),
-            parser.ReadOptions(column_names=names, use_threads=False),
-            parser.ParseOptions(
-                delimiter=sheet.delimiter,
-                newlines_in_values=True,
-                invalid_row_handler=skip_if_blank,
-            ),
-            parser.ConvertOptions(column_types=dict.fromkeys(names, arrow.string())),
-        )
+        for batch in _batches(sheet.header, arrow.py_buffer(content)[start:]):
+            columns = batch.columns
+            # Arrow lets a stray quotation mark swallow the rows after it.
+            if has_quotes and not doubtful:
+                doubtful = any(compute.match_substring(c, "\n").true_count for c in columns)
+            if has_padded_quotes:
+                columns = [_unquote_padded(column) for column in columns]
+            if sheet.header.ends_in_delimiter and _filled(columns[-1:]).true_count:
+                doubtful = True
+            wanted = arrow.table([columns[p] for p in positions], list(map(str, positions)))
+            filled = _filled(columns)
+            kept.append(wanted.filter(filled) if filled.false_count else wanted)
     except arrow.ArrowInvalid as error:
         sheet.check_rows()
         raise ValueError(f"The table cannot be parsed ({error}). Save it again.") from error
-    if '"' in sheet.body:
-        # Arrow lets an unclosed quotation swallow the rows after it.
-        if any(compute.any(compute.match_substring(c, "\n")).as_py() for c in table.columns):
-            sheet.check_rows()
-        table = arrow.table([_unquote_padded(column) for column in table.columns], names)
-    filled = (compute.not_equal(compute.utf8_trim_whitespace(c), "") for c in table.columns)
-    return table.filter(functools.reduce(compute.or_, filled))
+    if doubtful:
+        sheet.check_rows()
+    if not kept:
+        return [arrow.chunked_array([], arrow.string()) for _ in positions]
+    return arrow.concat_tables(kept).columns
+
+
+def _batches(header: Header, body: Any) -> Any:
+    arrow, parser = require("pyarrow", "tables"), require("pyarrow.csv", "tables")
+    names = [str(position) for position in range(len(header.columns) + header.ends_in_delimiter)]
+
+    def skip_if_blank(row: Any) -> str:
+        return "error" if row.text.replace(header.delimiter, "").strip() else "skip"
+
+    if not body.size:
+        return []
+    # The work is per column and block, so a wide table takes larger blocks.
+    block_size = min(max(_BLOCK_BYTES, len(names) << 14), 1 << 28)
+    return parser.open_csv(
+        body,
+        parser.ReadOptions(column_names=names, use_threads=False, block_size=block_size),
+        parser.ParseOptions(
+            delimiter=header.delimiter, newlines_in_values=True, invalid_row_handler=skip_if_blank
+        ),
+        parser.ConvertOptions(column_types=dict.fromkeys(names, arrow.string())),
+    )
+
+
+def _filled(columns: list[Any]) -> Any:
+    """For each row, whether it holds anything. The first column mostly settles it."""
+    compute = require("pyarrow.compute", "tables")
+    filled: Any = False
+    for column in columns:
+        filled = compute.or_(filled, compute.not_equal(compute.utf8_trim_whitespace(column), ""))
+        if not filled.false_count:
+            break
+    return filled
 
 
 def _unquote_padded(column: Any) -> Any:
@@ -143,23 +209,57 @@ def _unquote_padded(column: Any) -> Any:
     return compute.replace_substring_regex(column, r'^ +"([^"]*)" *$', r"\1")
 
 
-def _refuse_second_header(sheet: _Sheet, table: Any, positions: list[int]) -> None:
+def _refuse_second_header(sheet: _Sheet, columns: list[Any], positions: list[int]) -> None:
     """Files that were joined end to end repeat their header, which would count as an event."""
     compute = require("pyarrow.compute", "tables")
-    trimmed = {p: compute.utf8_trim(table.column(p), " \ufeff") for p in positions}
-    same = [compute.equal(trimmed[p], sheet.columns[p]).to_numpy() for p in positions]
-    rows = np.flatnonzero(np.logical_and.reduce(same)).tolist()
-    if rows:
-        raise ValueError(f"{sheet.locate(rows[:5])}: The header is repeated. Remove such rows.")
+    same = np.ones(len(columns[0]), bool)
+    for column, position in zip(columns, positions, strict=True):
+        name = sheet.header.columns[position]
+        same &= compute.equal(compute.utf8_trim(column, " \ufeff"), name).to_numpy()
+        if not same.any():
+            return
+    rows = np.flatnonzero(same)[:5].tolist()
+    raise ValueError(f"{sheet.locate(rows)}: The header is repeated. Remove such rows.")
 
 
 def _parse_values(
-    sheet: _Sheet, texts: Any, name: str, decimal: str | None
-) -> tuple[Any, str | None]:
+    header: Header, texts: Any, name: str, decimal: str | None, locate: Locate
+) -> tuple[NDArray[np.float64], str | None]:
     compute = require("pyarrow.compute", "tables")
     marks = decimal or ".,"
     # Where commas separate the fields and no value has one, a point is a decimal point.
     has_comma = compute.any(compute.match_substring(texts, ",")).as_py()
-    if decimal is None and sheet.delimiter == "," and not has_comma:
+    if decimal is None and header.delimiter in ", " and not has_comma:
         marks = "."
-    return parse_numbers(texts, marks, name, sheet.locate)
+    return parse_numbers(texts, marks, name, locate)
+
+
+def _wide_tensor(
+    sheet: _Sheet, columns: list[Any], rules: Rules, decimal: str | None
+) -> SparseTensor:
+    arrow = require("pyarrow", "tables")
+    header, count = sheet.header, len(columns[0])
+    # Spreadsheets save empty columns beside a table.
+    used = [
+        position
+        for position, name in enumerate(header.columns)
+        if name or _filled([columns[position].combine_chunks()]).true_count
+    ]
+    names = [header.columns[position] for position in used]
+    if len(used) < 2:
+        raise no_modes_fault(names, "it has only one column")
+    chunks = [chunk for position in used[1:] for chunk in columns[position].chunks]
+    try:
+        values, decimal = _parse_values(
+            header,
+            arrow.chunked_array(chunks, arrow.string()),
+            "",
+            decimal,
+            lambda cells: sheet.locate([cell % count for cell in cells]),
+        )
+    except NotANumberError as error:
+        cause = f"{error.found} under {names[1 + error.position // count]!r} is not a number"
+        raise no_modes_fault(names, cause) from None
+    refuse_header_of_numbers(names, header.line)
+    matrix = values.reshape(len(used) - 1, count).T
+    return wide_tensor(columns[used[0]].to_pandas(), names, matrix, rules, decimal or ".")

@@ -1,8 +1,14 @@
 """How the readers word what is wrong with a file."""
 
-from collections.abc import Iterable, Iterator
+import inspect
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import SupportsIndex
+
+# Words the place of rows, given by position, as the user knows them: "line 7, 9".
+Locate = Callable[[Sequence[int]], str]
 
 DAMAGED = "Download or save it again."
 _BEST_COMPRESSION = 1032  # the most that deflate (gzip, zip, MATLAB) can shrink anything
@@ -31,6 +37,14 @@ def parsing(kind: str) -> Iterator[None]:
         raise ValueError(f"This is not a readable {kind} ({cause}). {DAMAGED}") from error
 
 
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep the reader is."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("betatensor."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
 def most_bytes(stored: int, compressed: bool) -> int:
     """A bound on the content of `stored` bytes, to hold against what a header declares."""
     return stored * _BEST_COMPRESSION if compressed else stored
@@ -47,6 +61,11 @@ def quoted(text: str) -> str:
     """A piece of a file, short enough for a message."""
     text = text.strip()
     return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def counted(count: SupportsIndex, noun: str) -> str:
+    """As in "1 row" and "1,200 rows"."""
+    return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
 def listed(items: Iterable[object], most: int = 20) -> str:

@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-import warnings
 from decimal import Decimal
 from typing import Any
 
@@ -10,24 +9,37 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..extras import require
+from .dates import in_time_order
+from .decimals import NO_VALUE
+from .faults import warn
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", re.ASCII)
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9]\d*", re.ASCII)
 _PLAIN_FRACTION = re.compile(r"-?(0|[1-9]\d*)\.\d+", re.ASCII)
-_YEAR_LAST_DATE = re.compile(
-    r"(\d\d?[./-]\d\d?[./-]|\d\d?[ -][^\W\d]{3,9}[ -]|[^\W\d]{3,9} \d\d?, )(19|20)\d\d( .*)?"
-)
+_ZERO_FRACTION = re.compile(r"^(-?\d+)[.,]0+$", re.ASCII)
+# As spreadsheets, R's addmargins and pandas' margins name them.
+_TOTAL = re.compile(r"(?i:(grand |sub-?)?totals?:?)|.+ Total|Sum|All")
 
 
-def index_column(column: Any, decimal: str = ".") -> tuple[NDArray[np.int64], NDArray[Any]]:
+def index_column(
+    column: Any, decimal: str = ".", sort_dates: bool = True
+) -> tuple[NDArray[np.int64], NDArray[Any]]:
     """Return each row's index, which is -1 where its label is empty, and the labels."""
     pd = require("pandas", "tables")
     if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
         return column.cat.codes.to_numpy(np.int64), _as_array(column.cat.categories)
+    if column.dtype == np.float16:  # pandas cannot index by it
+        column = column.astype(np.float32)
     codes, distinct = pd.factorize(column)
     distinct = pd.Index(distinct.to_numpy()).infer_objects()
     if distinct.inferred_type == "string" or distinct.inferred_type.startswith("mixed"):
-        ranks, labels = _rank_text([_tidy(str(label)) for label in distinct], decimal)
+        texts = [_tidy(str(label)) for label in distinct.tolist()]
+        ordered, labels = _sort_text(set(texts) - {""}, decimal)
+        if sort_dates and labels is None:
+            ordered = _sort_dates(ordered, column.name)
+        rank = {text: position for position, text in enumerate(ordered)}
+        ranks = np.array([rank.get(text, -1) for text in texts], np.int64)
+        labels = np.array(ordered, str) if labels is None else labels
     else:
         ranks, distinct = pd.factorize(distinct, sort=True)
         labels = _as_array(distinct)
@@ -40,18 +52,18 @@ def warn_of_doubtful_text(mode: str, labels: NDArray[Any]) -> None:
     first_spelling: dict[str, str] = {}
     for text in texts:
         folded = unicodedata.normalize("NFKC", text).casefold().removesuffix(".")
+        if folded.endswith("0"):
+            folded = _ZERO_FRACTION.sub(r"\1", folded)
         if (other := first_spelling.setdefault(folded, text)) != text:
-            warnings.warn(
+            warn(
                 f"{mode!r} has labels that look alike, such as {other!r} and {text!r}. "
-                "They stay apart: spell them the same if they mean the same.",
-                stacklevel=2,
+                "They stay apart: spell them the same if they mean the same."
             )
             break
-    if len(texts) > 1 and texts == sorted(texts) and all(map(_YEAR_LAST_DATE.fullmatch, texts)):
-        warnings.warn(
-            f"{mode!r} has dates such as {texts[0]!r}, which sort as text and not by time. "
-            "Write them like 2024-01-31, or parse them with pandas and use bt.from_table.",
-            stacklevel=2,
+    if len(texts) > 1 and (total := next(filter(_TOTAL.fullmatch, texts), None)):
+        warn(
+            f"{mode!r} has the label {total!r}, which is kept as data. If it adds up the others, "
+            "they count twice: remove it from the table."
         )
 
 
@@ -70,17 +82,27 @@ def _tidy(label: str) -> str:
     return unicodedata.normalize("NFC", label.strip())
 
 
-def _rank_text(texts: list[str], decimal: str) -> tuple[NDArray[np.int64], NDArray[Any]]:
-    ordered = sorted(set(texts) - {""})
+def _sort_text(distinct: set[str], decimal: str) -> tuple[list[str], NDArray[Any] | None]:
+    """Numbers in their order and then the rest, with the labels as numbers if all can be."""
     # With a decimal comma a point groups thousands or is part of a name, so it must not parse.
     swap = str.maketrans(",.", ".,") if decimal == "," else {}
-    labels = None
-    if all(_NUMBER.fullmatch(text.translate(swap)) for text in ordered):
-        ordered.sort(key=lambda text: Decimal(text.translate(swap)))
-        labels = _plain_numbers([text.translate(swap) for text in ordered])
-    rank = {text: position for position, text in enumerate(ordered)}
-    ranks = np.array([rank.get(text, -1) for text in texts], np.int64)
-    return ranks, np.array(ordered, str) if labels is None else labels
+    numbers, words = [], []
+    for text in sorted(distinct):
+        if _NUMBER.fullmatch(text.translate(swap)):
+            numbers.append(text)
+        else:
+            words.append(text)
+    numbers.sort(key=lambda text: Decimal(text.translate(swap)))
+    if words:
+        return numbers + words, None
+    return numbers, _plain_numbers([text.translate(swap) for text in numbers])
+
+
+def _sort_dates(texts: list[str], mode: object) -> list[str]:
+    """Dates by time, and then NA and totals. Any other text stays as it is."""
+    others = [text for text in texts if text in NO_VALUE or _TOTAL.fullmatch(text)]
+    dates = in_time_order(sorted(set(texts).difference(others)), mode)
+    return dates + others if dates else texts
 
 
 def _plain_numbers(texts: list[str]) -> NDArray[Any] | None:
