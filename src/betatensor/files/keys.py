@@ -8,6 +8,7 @@ import numpy as np
 from ..checks import suggestion
 from .faults import listed
 
+TOO_LARGE = "If the file is not damaged, convert it to .npy or Zarr, which are read in pieces."
 _COORDINATE_NAMES = {"coords", "indices", "subs"}
 
 

@@ -6,11 +6,14 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 
 from ..checks import fits_in_memory
+from ..sparse_tensor import SparseTensor
+from .cells import from_scipy
 from .faults import DAMAGED, most_bytes, parsing
-from .keys import array_entry, check_numeric, choose_key
+from .keys import TOO_LARGE, array_entry, check_numeric, choose_key
 from .saved import FORMAT_KEY
 
 MAP_ABOVE_BYTES = 256 * 2**20
@@ -32,29 +35,40 @@ def read_npy(path: Path) -> NDArray[Any]:
         return np.load(path, mmap_mode="r" if size > MAP_ABOVE_BYTES else None, allow_pickle=False)
 
 
-def read_npz(path: Path, key: str | None = None) -> NDArray[Any]:
-    """Read one array of the archive, and only the headers of the others."""
+def read_npz(path: Path, key: str | None = None) -> NDArray[Any] | SparseTensor:
+    """Read a SciPy sparse array, or else one array and only the headers of the others."""
     with parsing(".npz file"), zipfile.ZipFile(path) as archive:
         headers = _read_headers(archive)
-    key = _choose_member(headers, key)
-    header = headers[key]
     with zipfile.ZipFile(path) as archive:
+        if key is None and _is_scipy_sparse(headers):
+            for name in headers.keys() - {"format"}:
+                _check_member(archive.getinfo(f"{name}.npy"), headers[name], path)
+            with parsing("SciPy sparse file"):
+                matrix = scipy.sparse.load_npz(path)
+            return from_scipy(matrix, "SciPy sparse file")
+        key = _choose_member(headers, key)
         member = archive.getinfo(f"{key}.npy")
-        room = most_bytes(path.stat().st_size, member.compress_type != zipfile.ZIP_STORED)
-        _check_header(header, min(member.file_size, room))
-        fits_in_memory(header.shape, header.dtype.itemsize, "Save it as .npy, which is mapped.")
+        _check_member(member, headers[key], path)
         with parsing(".npz file"), archive.open(member) as stream:
             return np.lib.format.read_array(stream, allow_pickle=False)
+
+
+def _is_scipy_sparse(headers: dict[str, _Header]) -> bool:
+    has_parts = {"format", "shape", "data"} <= headers.keys()
+    return has_parts and bool({"indptr", "offsets", "row", "coords"} & headers.keys())
+
+
+def _check_member(member: zipfile.ZipInfo, header: _Header, path: Path) -> None:
+    room = most_bytes(path.stat().st_size, member.compress_type != zipfile.ZIP_STORED)
+    _check_header(header, min(member.file_size, room))
+    fits_in_memory(header.shape, header.dtype.itemsize, TOO_LARGE)
 
 
 def _choose_member(headers: dict[str, _Header], key: str | None) -> str:
     if FORMAT_KEY in headers:
         raise ValueError("This is a saved fit, not data. Open it with bt.load.")
     if not headers:
-        raise ValueError(
-            "This zip archive holds no NumPy arrays. Unpack it or, if it is a workbook, "
-            "save the sheet as CSV."
-        )
+        raise ValueError(f"This archive holds no NumPy arrays. {DAMAGED}")
     pickles = [name for name, header in headers.items() if header.dtype.hasobject]
     if pickles and key is None:
         raise ValueError(

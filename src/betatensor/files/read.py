@@ -1,51 +1,21 @@
 """One way in for every file format."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 from ..checks import mode_lengths, one_of, whole_number
-from .delimited import read_delimited
+from ..sparse_tensor import Absent, SparseTensor, checked_absent
 from .faults import naming, refuse_options
-from .matlab import read_mat
-from .numpy_files import read_npy, read_npz
-from .table import read_parquet
-from .tns import read_tns
-from .zarr_folder import read_zarr
+from .formats import TNS, find_format
+from .tns import header_of
 
-
-class _Format(NamedTuple):
-    name: str
-    reader: Callable[..., Any]
-    options: tuple[str, ...]
-    suffixes: tuple[str, ...] = ()
-    signatures: tuple[bytes, ...] = ()
-
-
-_ZARR = _Format("a Zarr store", read_zarr, ("key",))
-_TNS = _Format("a .tns file", read_tns, ("index_base", "shape", "order"), (".tns",))
-_TABLE = _Format(
-    "a CSV or TSV table",
-    read_delimited,
-    ("modes", "value", "encoding", "decimal"),
-    (".csv", ".tsv", ".tab"),
+_TABLE_OPTIONS = ("modes", "value", "encoding", "decimal")
+_OUT_OF_MEMORY = (
+    "The data needs more memory than this process can get. If the file is not damaged, "
+    "allow more, or convert it to .npy or Zarr, which are read in pieces."
 )
-_FORMATS = (
-    _Format("an .npy file", read_npy, (), (".npy",), (b"\x93NUMPY",)),
-    _Format("an .npz file", read_npz, ("key",), (".npz",), (b"PK\x03\x04",)),
-    _Format("a MATLAB file", read_mat, ("key",), (".mat",), (b"MATLAB 5.0", b"MATLAB 7.3")),
-    _Format("a Parquet table", read_parquet, ("modes", "value"), (".parquet",), (b"PAR1\x15",)),
-    _TNS,
-    _TABLE,
-)
-_REFUSED = {
-    (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): (
-        "This is a pickle, which can run code and is never loaded. Save the array with numpy.save."
-    ),
-    (b"\x89HDF",): "This is HDF5, but not from MATLAB. Open it with h5py or xarray.",
-    (b"\xd0\xcf\x11\xe0",): "This is an Office document. Save the sheet as CSV.",
-}
 
 
 def read(
@@ -59,17 +29,20 @@ def read(
     value: str | None = None,
     encoding: str | None = None,
     decimal: Literal[".", ","] | None = None,
+    absent: Absent | None = None,
+    aggregate: Literal["sum", "mean"] | None = None,
 ) -> Any:
     """Read a tensor from a file.
 
     Parameters
     ----------
     path
-        An `.npy`, `.npz`, `.mat`, `.tns`, CSV, TSV or Parquet file, or a Zarr folder.
-        Text files may be compressed with gzip.
+        An `.npy`, `.npz`, `.mat`, `.tns`, Matrix Market, NetCDF, HDF5, CSV, TSV or Parquet file,
+        a workbook, or a Zarr or Parquet folder. Text may be compressed with gzip, bzip2, xz or zip.
     key
-        The array to read from an `.npz` or `.mat` file or a Zarr group. By default, the only
-        numeric one of order 2 or more.
+        The array to read from a file of several: a name, a MATLAB field such as `"EEM.X"`, or a
+        path such as `"run/x"`. By default, the only numeric one of order 2 or more.
+        For a workbook, the sheet.
     index_base
         The first index in a sparse `.tns` file, 0 or 1. By default 1, unless the header says 0.
     shape
@@ -77,26 +50,34 @@ def read(
     order
         How a Toolbox `matrix` lists its values: by `"columns"` (MATLAB) or `"rows"` (pyttb).
     modes
-        The columns of a table that index the tensor.
+        The columns of a table that index the tensor. Without it, a table whose first column
+        is labels and whose others are numbers is read as a matrix.
     value
         The column of a table to add up in each cell. Without it, rows are counted.
     encoding
         The code page of a CSV or TSV file that is not in Unicode, such as `"cp1252"`.
     decimal
         The decimal mark of a CSV or TSV file, where its values do not show it.
+    absent
+        What a cell of a table or a sparse file is if it has no entry: `"zero"`, the default,
+        or `"missing"`.
+    aggregate
+        How the rows of one cell combine, in a table, `.tns` or Matrix Market file: `"sum"`,
+        the default, or `"mean"`.
 
     Returns
     -------
-    numpy.ndarray, SparseTensor or dask.array.Array
+    numpy.ndarray, SparseTensor, dask.array.Array or xarray.DataArray
         A `SparseTensor` for sparse data and, with labels, for tables. A read-only `numpy.memmap`
-        for an `.npy` file over 256 MiB, and a lazy Dask array for Zarr. Otherwise an array.
+        for an `.npy` file over 256 MiB, and a lazy Dask array for Zarr. A `DataArray` where NetCDF,
+        HDF5 or Zarr names the modes. Otherwise an array.
 
     Raises
     ------
     FileNotFoundError
         If `path` does not exist.
     ValueError
-        If the file is damaged or ambiguous, or an option does not apply to its format.
+        If the file is damaged, ambiguous or too large, or an option does not apply to it.
     ImportError
         If the format needs an extra that is not installed.
     """
@@ -111,33 +92,43 @@ def read(
         "value": value,
         "encoding": _checked_text("encoding", encoding),
         "decimal": None if decimal is None else one_of("decimal", decimal, (".", ",")),
+        "absent": None if absent is None else checked_absent(absent),
+        "aggregate": None if aggregate is None else one_of("aggregate", aggregate, ("sum", "mean")),
     }
     file = Path(path).expanduser()
+    is_table = any(options[name] is not None for name in _TABLE_OPTIONS)
     with naming(file):
-        found = _find_format(file, is_table=modes is not None)
-        settings = {name: options.pop(name) for name in found.options}
+        found = find_format(file, is_table)
+        settings = {name: options.pop(name) for name in found.options if options[name] is not None}
+        absent = options.pop("absent", None)  # Only the result shows whether it applies.
         refuse_options(found.name, **options)
-        return found.reader(file, **settings)
+        try:
+            return _with_absent(found.reader(file, **settings), absent)
+        except (MemoryError, ValueError) as error:
+            if isinstance(error, MemoryError) or isinstance(error.__cause__, MemoryError):
+                raise ValueError(_OUT_OF_MEMORY) from error
+            raise
 
 
-def _find_format(path: Path, is_table: bool) -> _Format:
-    """Go by the first bytes, then by the name, and last by the options."""
-    if path.is_dir():
-        return _ZARR
-    if path.exists() and not path.is_file():
-        raise ValueError("This is a pipe or a device. Save the data to a file first.")
-    with path.open("rb") as stream:
-        start = stream.read(16)
-    for signatures, complaint in _REFUSED.items():
-        if start.startswith(signatures):
-            raise ValueError(complaint)
-    name = path.name.lower().removesuffix(".gz")
-    matches = [found for found in _FORMATS if start.startswith(found.signatures)]
-    matches += [found for found in _FORMATS if name.endswith(found.suffixes)]
-    found = matches[0] if matches else _TABLE if is_table else _TNS
-    if found.signatures and start.startswith(b"\x1f\x8b"):
-        raise ValueError("Only text files are read through gzip. Unpack this one first.")
-    return found
+def read_beside(path: str, shape: tuple[int, ...], index_base: int | None) -> Any:
+    """Read a mask or weights. What a .tns file does not declare, it shares with the data."""
+    file, shared = Path(path).expanduser(), dict[str, Any]()
+    with naming(file):
+        if find_format(file, is_table=False) is TNS:
+            header = header_of(file)
+            if header.shape is None:
+                shared["shape"] = shape[-header.order :]  # Fewer modes broadcast, as in NumPy.
+            if header.kind == "sptensor" and header.index_base is None:
+                shared["index_base"] = index_base
+    return read(file, **shared)
+
+
+def _with_absent(x: Any, absent: Absent | None) -> Any:
+    if absent is None:
+        return x
+    if not isinstance(x, SparseTensor):
+        refuse_options("a dense array, which has every cell", absent=absent)
+    return SparseTensor(x.coords, x.values, x.shape, labels=x.labels, absent=absent)
 
 
 def _checked_text(name: str, text: Any) -> str | None:

@@ -1,16 +1,16 @@
-"""Opening text files: compression and encoding."""
+"""Decoding text files, which may be compressed."""
 
 import codecs
-import gzip
 import io
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
 
+from .compression import open_bytes
 from .faults import DAMAGED
 
+_BLOCK_BYTES = 2**22
 # UTF-32 comes first, because its mark starts with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -21,53 +21,61 @@ _MARKS = {
 }
 
 
-def is_gzip(path: Path) -> bool:
-    """Whether the content is gzip, whatever the name says."""
-    with path.open("rb") as stream:
-        return stream.read(2) == b"\x1f\x8b"
-
-
 @contextmanager
 def open_text(path: Path) -> Iterator[TextIO]:
     """Stream a file whose data are ASCII, so that a comment may be in any code page."""
-    with _open_bytes(path) as stream:
+    with open_bytes(path) as stream:
         encoding = _marked_encoding(stream.peek(256)) or "utf-8"
         with io.TextIOWrapper(stream, encoding, errors="replace") as text:
             yield text
 
 
 def read_text(path: Path, encoding: str | None) -> str:
-    """Decode a whole file exactly, with plain line ends. A byte-order mark outranks `encoding`."""
-    with _open_bytes(path) as stream:
-        content = stream.read()
-    encoding = _marked_encoding(content) or encoding or "utf-8"
+    """Decode a whole file."""
+    return "".join(text_blocks(path, encoding))
+
+
+def text_blocks(path: Path, encoding: str | None) -> Iterator[str]:
+    """Decode a file exactly and with plain line ends, in pieces that may end within a line.
+
+    A byte-order mark outranks `encoding`.
+    """
+    with open_bytes(path) as stream:
+        encoding = _marked_encoding(stream.peek(256)) or encoding or "utf-8"
+        decoder, line, is_last = _decoder(encoding), 1, False
+        while not is_last:
+            block = stream.read(_BLOCK_BYTES)
+            is_last = not block
+            try:
+                text = decoder.decode(block, final=is_last)
+            except UnicodeDecodeError as error:
+                raise _decoding_fault(error, encoding, line) from None
+            if "\0" in text:
+                line += text.count("\n", 0, text.index("\0"))
+                raise ValueError(f"line {line}: Found a NUL byte, which is not text. {DAMAGED}")
+            line += text.count("\n")
+            if text:
+                yield text
+
+
+def _decoder(encoding: str) -> io.IncrementalNewlineDecoder:
     try:
-        text = content.decode(encoding)
+        "a".encode(encoding)  # Unlike the look-up, this refuses codecs such as base64.
     except LookupError:
         raise ValueError(
             f"The encoding {encoding!r} is unknown. Use a name such as utf-8 or cp1252."
         ) from None
-    except UnicodeDecodeError as error:
-        line = len((error.object[: error.start].decode(encoding, "replace") + ".").splitlines())
-        raise ValueError(
-            f"line {line}: The byte 0x{error.object[error.start]:02x} is not {encoding} text. "
-            "Set encoding to the file's code page, such as cp1252 for Western Windows, "
-            "or save it as UTF-8."
-        ) from None
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
-    if "\0" in text:
-        line = text.count("\n", 0, text.index("\0")) + 1
-        raise ValueError(f"line {line}: Found a NUL byte, which is not text. {DAMAGED}")
-    return text
+    return io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(), translate=True)
 
 
-@contextmanager
-def _open_bytes(path: Path) -> Iterator[Any]:
-    try:
-        with gzip.open(path) if is_gzip(path) else path.open("rb") as stream:
-            yield stream
-    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-        raise ValueError(f"The gzip data are cut short or damaged ({error}). {DAMAGED}") from error
+def _decoding_fault(error: UnicodeDecodeError, encoding: str, first_line: int) -> ValueError:
+    before = error.object[: error.start].decode(encoding, "replace")
+    line = first_line + len((before + ".").splitlines()) - 1
+    return ValueError(
+        f"line {line}: The byte 0x{error.object[error.start]:02x} is not {encoding} text. "
+        "Set encoding to the file's code page, such as cp1252 for Western Windows, "
+        "or save it as UTF-8."
+    )
 
 
 def _marked_encoding(content: bytes) -> str | None:
@@ -81,6 +89,6 @@ def _marked_encoding(content: bytes) -> str | None:
     if even or odd:
         raise ValueError(
             "This holds NUL bytes, so it is neither text nor a known binary format. "
-            "Save it as .npy, .npz, .mat, .tns, CSV, TSV, Parquet or Zarr."
+            "Open it with the program that wrote it, and save it as .npy, CSV or NetCDF."
         )
     return None

@@ -1,5 +1,6 @@
-"""Text tensors: FROSTT, its extended header, and the Tensor Toolbox's formats."""
+"""Text tensors: FROSTT, with the headers of other programs, and the Tensor Toolbox's formats."""
 
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -9,8 +10,10 @@ from numpy.typing import NDArray
 
 from ..checks import fits_in_memory
 from ..sparse_tensor import SparseTensor
-from .faults import most_bytes, refuse_options
-from .text import is_gzip, open_text
+from .cells import from_cells
+from .compression import content_suffixes, most_content
+from .faults import refuse_options
+from .text import open_text
 from .tns_header import Header, read_header
 from .tns_lines import LARGEST_INDEX, Chunk, LineReader, parse_cells, parse_values
 
@@ -20,17 +23,35 @@ def read_tns(
     index_base: int | None = None,
     shape: Sequence[int] | None = None,
     order: str | None = None,
+    aggregate: str | None = None,
 ) -> NDArray[Any] | SparseTensor:
     """Read whichever dialect the content shows."""
     with open_text(path) as stream:
         reader = LineReader(stream)
-        header = read_header(reader, most_bytes(path.stat().st_size, is_gzip(path)))
+        header = read_header(reader, most_content(path))
         if header.kind != "matrix":
             refuse_options("anything but a Toolbox matrix", order=order)
-        if header.kind == "sptensor":
-            return _read_sparse(reader, _with_options(header, index_base, shape))
-        refuse_options(f"a dense Toolbox {header.kind}", index_base=index_base, shape=shape)
-        return _read_dense(reader, header, order)
+        if header.kind != "sptensor":
+            kind = f"a dense Toolbox {header.kind}"
+            refuse_options(kind, index_base=index_base, shape=shape, aggregate=aggregate)
+            return _read_dense(reader, header, order)
+        header = _with_options(header, index_base, shape)
+        x = _read_sparse(reader, header, aggregate)
+    # Any matrix of whole numbers passes for rows of cells, so something else must vouch for it.
+    if header.shape is None and index_base is None and ".tns" not in content_suffixes(path):
+        warnings.warn(
+            f"{path}: Nothing names the format, so each row was taken for indices and a value, "
+            f"which gives shape {x.shape}. If that is right, set index_base to 1 or use the "
+            "ending .tns. If the rows are those of a matrix, load it with numpy.loadtxt.",
+            stacklevel=3,
+        )
+    return x
+
+
+def header_of(path: Path) -> Header:
+    """What the file declares, without reading its data."""
+    with open_text(path) as stream:
+        return read_header(LineReader(stream), most_content(path))
 
 
 def _with_options(header: Header, index_base: int | None, shape: Sequence[int] | None) -> Header:
@@ -52,7 +73,7 @@ def _with_options(header: Header, index_base: int | None, shape: Sequence[int] |
     return header
 
 
-def _read_sparse(reader: LineReader, header: Header) -> SparseTensor:
+def _read_sparse(reader: LineReader, header: Header, aggregate: str | None) -> SparseTensor:
     base = 1 if header.index_base is None else header.index_base
     coords, values = [np.zeros((0, header.order), np.int64)], [np.zeros(0)]
     largest = np.zeros(header.order, np.int64)
@@ -69,7 +90,8 @@ def _read_sparse(reader: LineReader, header: Header) -> SparseTensor:
     _check_count(reader, header, count, "rows")
     cells = np.concatenate(coords, out=np.empty((count, header.order), np.int64, order="F"))
     coords.clear()  # SparseTensor makes its own copy, and can use this memory for it.
-    return SparseTensor(cells, np.concatenate(values), header.shape or (largest + 1).tolist())
+    shape = header.shape or (largest + 1).tolist()
+    return from_cells(cells, np.concatenate(values), shape, aggregate)
 
 
 def _index_fault(

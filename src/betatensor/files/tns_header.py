@@ -1,9 +1,11 @@
 """The headers that tell the .tns dialects apart."""
 
 import math
+import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from .tns_lines import LARGEST_INDEX, Line, LineReader
+from .tns_lines import BANNER, LARGEST_INDEX, Line, LineReader
 
 _BASES = {"indices-start-at-zero": 0, "indices-start-at-one": 1}
 _MODELS = ("ktensor", "ttensor")
@@ -25,6 +27,13 @@ def read_header(reader: LineReader, most_bytes: int) -> Header:
     fields = line.text.split()
     if fields[0][0].isalpha():
         return _toolbox_header(reader, line, most_bytes)
+    if line.text.lstrip().lower().startswith(BANNER):
+        return _taco_header(reader, line, most_bytes)
+    if len(fields) == 1 and fields[0].isdecimal():  # ParTI declares no count.
+        (order,) = _whole_numbers(line, 1, "the order")
+        shape = _read_shape(reader, order)[1]
+        reader.put_back(reader.next_line("any data"))
+        return Header("sptensor", order, shape)
     if len(fields) > 2:
         reader.put_back(line)
         return Header("sptensor", len(fields) - 1)
@@ -54,12 +63,29 @@ def _toolbox_header(reader: LineReader, first: Line, most_bytes: int) -> Header:
     return Header(kind, order, shape, count, _BASES[flags[0]] if flags else None)
 
 
+def _taco_header(reader: LineReader, banner: Line, most_bytes: int) -> Header:
+    if not re.fullmatch(
+        r"\S+ tensor coordinate \w+ general", " ".join(banner.text.lower().split())
+    ):
+        raise banner.fault("but only 'tensor coordinate real general' is read. List every cell.")
+    line = reader.next_line("the sizes of the modes")
+    order = max(len(line.text.split()) - 1, 1)
+    *shape, count = _whole_numbers(line, order + 1, "the sizes and the count of rows")
+    _check_sizes(line, shape)
+    _check_room(line, count * (order + 1), most_bytes)
+    return Header("sptensor", order, tuple(shape), count)
+
+
 def _read_shape(reader: LineReader, order: int) -> tuple[Line, tuple[int, ...]]:
     line = reader.next_line("the sizes of the modes")
     shape = _whole_numbers(line, order, f"the {order} sizes that the declared order calls for")
+    _check_sizes(line, shape)
+    return line, shape
+
+
+def _check_sizes(line: Line, shape: Sequence[int]) -> None:
     if max(shape) > LARGEST_INDEX:
         raise line.fault("an impossible size. Mend the header: sizes must be below 2**53.")
-    return line, shape
 
 
 def _whole_numbers(line: Line, count: int, expected: str) -> tuple[int, ...]:

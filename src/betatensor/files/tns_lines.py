@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 from .faults import quoted
 
 LARGEST_INDEX = 2**53 - 1  # Past it, indices that are parsed as floats lose digits.
+BANNER = "%%matrixmarket"  # looks like a comment, and is a header
 _CHUNK_CHARACTERS = 2**22
-_COMMENT_STARTS = ("#", ";", "//")
-_COMMENT = re.compile(r"^[^\S\n]*(?:#|;|//).*", re.MULTILINE)
+_COMMENT_STARTS = ("#", ";", "//", "%")
+_COMMENT = re.compile(r"^[^\S\n]*(?:#|;|//|%).*", re.MULTILINE)
 
 Cells = tuple[NDArray[np.int64], NDArray[np.float64]]
 
@@ -54,7 +55,7 @@ class LineReader:
         """The next line, which has to exist."""
         while text := self._stream.readline():
             self.lines_read += 1
-            if text.strip() and not text.lstrip().startswith(_COMMENT_STARTS):
+            if is_content(text):
                 return Line(self.lines_read, text)
         raise ValueError(
             f"line {self.lines_read + 1}: The file ends before {expected}. "
@@ -75,6 +76,14 @@ class LineReader:
                 text = _COMMENT.sub("", text)
             if text and not text.isspace():
                 yield Chunk(first_line, text)
+
+
+def is_content(line: str) -> bool:
+    """Whether the line is neither blank nor a comment."""
+    text = line.lstrip()
+    if text.startswith(_COMMENT_STARTS):
+        return text.lower().startswith(BANNER)
+    return bool(text)
 
 
 def parse_values(chunk: Chunk) -> NDArray[np.float64]:

@@ -1,0 +1,229 @@
+"""Every format that is read or named, and how its content shows it."""
+
+import re
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple, NoReturn
+
+from .compression import check_expansion, content_suffixes, is_compressed, open_bytes
+from .delimited import read_delimited
+from .faults import parsing
+from .matlab import read_mat
+from .matrix_market import read_matrix_market
+from .netcdf import read_hdf5, read_netcdf3
+from .numpy_files import read_npy, read_npz
+from .table import read_parquet
+from .text import open_text
+from .tns import read_tns
+from .tns_lines import BANNER, is_content
+from .zarr_folder import read_zarr
+
+_START_BYTES = 2**16
+
+
+class Format(NamedTuple):
+    """A format and its marks, of which all but `suffixes` are regular expressions."""
+
+    name: str
+    reader: Callable[..., Any]
+    options: tuple[str, ...] = ()
+    start: bytes = b""  # its first bytes
+    member: str = ""  # a file that it holds, if it is a zip archive
+    first_line: str = ""  # its first line, comments aside, if it is text
+    suffixes: tuple[str, ...] = ()
+    is_text: bool = False
+
+
+def _unread(name: str, way_round: str, **marks: Any) -> Format:
+    def refuse(path: Path) -> NoReturn:
+        raise ValueError(f"This is {name}. {way_round}")
+
+    return Format(name, refuse, **marks)
+
+
+def _via_pandas(function: str) -> str:
+    return f"Open it with {function}, and pass the frame to bt.from_table."
+
+
+def _via_numpy(function: str) -> str:
+    return f"Open it with {function}, and fit the array or save it as .npy."
+
+
+_ROWS = ("modes", "value", "absent", "aggregate")
+_ZARR = Format("a Zarr store", read_zarr, ("key",))
+_PARQUET = Format("a Parquet table", read_parquet, _ROWS, rb"PAR1\x15", suffixes=(".parquet",))
+_MATLAB = Format("a MATLAB file", read_mat, ("key",), rb"MATLAB (5\.0|7\.3)", suffixes=(".mat",))
+_TABLE = Format(
+    "a CSV or TSV table",
+    read_delimited,
+    (*_ROWS, "encoding", "decimal"),
+    suffixes=(".csv", ".tsv", ".tab"),
+    is_text=True,
+)
+TNS = Format(
+    "a .tns file",
+    read_tns,
+    ("index_base", "shape", "order", "aggregate"),
+    first_line=rf"{BANNER}\s+tensor\s|(sp|k|t)?tensor(\s+indices-\S+)?$|matrix$",
+    suffixes=(".tns",),
+    is_text=True,
+)
+_READ = (
+    Format("an .npy file", read_npy, (), rb"\x93NUMPY", suffixes=(".npy",)),
+    Format("an .npz file", read_npz, ("key",), member=r".*\.npy", suffixes=(".npz",)),
+    _MATLAB,
+    Format("a NetCDF 3 file", read_netcdf3, ("key",), rb"CDF[\x01\x02]"),
+    Format(
+        "an HDF5 or NetCDF 4 file",
+        read_hdf5,
+        ("key",),
+        rb"\x89HDF|(.{512}|.{1024}|.{2048})\x89HDF\r\n",  # It may follow a block of any content.
+        suffixes=(".h5", ".hdf5", ".nc"),
+    ),
+    _PARQUET,
+    TNS,
+    Format(
+        "a Matrix Market file",
+        read_matrix_market,
+        ("aggregate",),
+        first_line=BANNER,
+        suffixes=(".mtx",),
+        is_text=True,
+    ),
+    _TABLE,
+)
+_UNPACK = "Unpack it first."
+_UNREAD = (
+    _unread(
+        "a pickle, which can run code and is never loaded",
+        "Save the array with numpy.save.",
+        start=rb"\x80[\x02-\x05]",
+        member=r".*/data\.pkl",  # from torch.save
+    ),
+    _unread("a zipped Zarr store", _UNPACK, member=r"(.*/)?(zarr\.json|\.zarray)"),
+    _unread(
+        "an office document other than .xlsx, or one with a password",
+        "Save its table as .xlsx or CSV.",
+        start=rb"\xd0\xcf\x11\xe0",
+        member=r"(word|ppt)/.*\.xml|xl/workbook\.bin|content\.xml",
+    ),
+    _unread("a tar archive", _UNPACK, start=rb".{257}ustar(  )?\0"),
+    _unread("compressed with Zstandard", _UNPACK, start=rb"\x28\xb5\x2f\xfd"),
+    _unread("compressed with LZ4", _UNPACK, start=rb"\x04\x22\x4d\x18"),
+    _unread("a 7z or RAR archive", _UNPACK, start=rb"7z\xbc\xaf|Rar!\x1a"),
+    _unread(
+        "Octave's own format, not MATLAB's",
+        "In Octave, write it with save -v7.",
+        start=rb"Octave-1-[LB]",
+    ),
+    _unread("R data", "In R, use write.csv.", start=rb"RD[XA][23]\n|X\n\0\0\0[\x02\x03]"),
+    _unread("Feather or Arrow", _via_pandas("pandas.read_feather"), start=rb"ARROW1\0|FEA1\0"),
+    _unread("a SQLite database", _via_pandas("pandas.read_sql"), start=rb"SQLite format 3\0"),
+    _unread("Stata data", _via_pandas("pandas.read_stata"), start=rb"<stata_dta>"),
+    _unread("SPSS data", _via_pandas("pandas.read_spss"), start=rb"\$FL[23]@"),
+    _unread("SAS data", _via_pandas("pandas.read_sas"), start=rb"\0{12}\xc2\xea\x81\x60"),
+    _unread("JSON", _via_pandas("pandas.read_json"), start=rb'\s*(\{\s*"|\[\s*[\[{])'),
+    _unread(
+        "HDF4 or NetCDF with 64-bit data",
+        "Convert it with nccopy -k nc4.",
+        start=rb"\x0e\x03\x13\x01|CDF\x05",
+    ),
+    _unread("GRIB", _via_numpy("xarray and cfgrib"), start=rb"GRIB...[\x01\x02]"),
+    _unread("NIfTI", _via_numpy("nibabel.load"), start=rb".{344}n[+i]1\0"),
+    _unread("FITS", _via_numpy("astropy.io.fits"), start=rb"SIMPLE  = "),
+    _unread("an image", _via_numpy("imageio"), start=rb"\x89PNG|\xff\xd8\xff|II\*\0|MM\0\*"),
+    _unread("WAV audio", "Fit its spectrogram, from scipy.signal.", start=rb"RIFF....WAVE"),
+    _unread("a PDF document", "Save its table as CSV.", start=rb"%PDF-"),
+    _unread(
+        "a web page or XML",
+        "If it is a download, fetch the raw file. If it holds a table, save that as CSV.",
+        start=rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype|html|\?xml)",
+    ),
+    _unread(
+        "a Git LFS pointer, not the data",
+        "Fetch the data with git lfs pull.",
+        start=rb"version https://git-lfs",
+    ),
+)
+_NUMBERS = re.compile(r"[-+.]?\d\S*(\s+([-+.]?\d\S*|[-+]?(nan|inf\w*)))*")
+
+
+def find_format(path: Path, is_table: bool) -> Format:
+    """Go by the content, then by the name, and last by the options and the look of the text."""
+    if path.is_dir():
+        return _folder_format(path)
+    if path.exists() and not path.is_file():
+        raise ValueError("This is a pipe or a device. Save the data to a file first.")
+    with path.open("rb") as stream:
+        start = stream.read(_START_BYTES)
+    if found := _by_marks(path, start, _zip_members(path, start)):
+        return found
+    if is_compressed(path):
+        with open_bytes(path) as content:
+            start = content.read(_START_BYTES)
+        if found := _by_marks(path, start, members=[]):
+            raise ValueError(f"This is {found.name}, and only text is read compressed. {_UNPACK}")
+        check_expansion(path)
+    named = [f for suffix in content_suffixes(path) for f in _READ if suffix in f.suffixes]
+    if named and not named[0].is_text:
+        return _checked_binary(path, named[0], start)
+    line = _first_line(path)
+    marked = [f for f in _READ if f.first_line and re.match(f.first_line, line)]
+    if marked and not is_table:
+        return marked[0]
+    if named:
+        return named[0]
+    looks_like_cells = not line or (_NUMBERS.fullmatch(line) and not re.search("[,;|]", line))
+    return TNS if looks_like_cells and not is_table else _TABLE
+
+
+def _by_marks(path: Path, start: bytes, members: list[str]) -> Format | None:
+    """The format that the bytes show. One that is not read is refused."""
+    for found in (*_READ, *_UNREAD):
+        has_start = found.start and re.match(found.start, start, re.DOTALL)
+        has_member = found.member and any(re.fullmatch(found.member, name) for name in members)
+        if has_start or has_member:
+            return found.reader(path) if found in _UNREAD else found
+    return None
+
+
+def _zip_members(path: Path, start: bytes) -> list[str]:
+    if not start.startswith(b"PK\x03\x04"):
+        return []
+    with parsing("zip archive"), zipfile.ZipFile(path) as archive:
+        return archive.namelist()
+
+
+def _checked_binary(path: Path, named: Format, start: bytes) -> Format:
+    """A file that has only the name of a binary format is left to its reader, unless it is text."""
+    if start.startswith(b"# Created by Octave"):
+        raise ValueError("This is Octave's text format. In Octave, write it with save -v7.")
+    if re.fullmatch(rb"[\s -~]+", start):
+        remedy = "Give it the ending .csv or .tns, or load a plain matrix with numpy.loadtxt."
+        if named is _MATLAB:
+            remedy = "Save it without -ascii, or load it with numpy.loadtxt."
+        raise ValueError(f"This is text, not {named.name}. {remedy}")
+    if is_compressed(path):
+        raise ValueError(f"Only text is read compressed. {_UNPACK}")
+    return named
+
+
+def _first_line(path: Path) -> str:
+    with open_text(path) as stream:
+        lines = stream.read(_START_BYTES).split("\n")
+    return next(filter(is_content, lines), "").strip().lower()
+
+
+def _folder_format(folder: Path) -> Format:
+    if any((folder / name).exists() for name in ("zarr.json", ".zarray", ".zgroup")):
+        return _ZARR
+    # Parts lie in the folder, or in partitions such as year=2024. Hidden files are not parts.
+    for entry in sorted(folder.glob("[!._]*")):
+        if entry.is_dir() and ("=" in entry.name or any(entry.glob("*.parquet"))):
+            return _PARQUET
+        if entry.is_file():
+            with entry.open("rb") as stream:
+                if re.match(_PARQUET.start, stream.read(8)):
+                    return _PARQUET
+    raise ValueError("This is a folder, but not a Zarr store or Parquet files. Name a file in it.")
