@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 
 from ..extras import require
 from ..sparse_tensor import Absent, SparseTensor
-from .cells import Aggregate, Rules, long_tensor, wide_tensor
 from .columns import find_columns, no_modes_fault, wanted_columns
 from .decimals import NotANumberError, parse_numbers
 from .faults import Locate, listed
 from .header import DELIMITERS, HEADER_WITHIN_LINES, Header, find_header, refuse_header_of_numbers
+from .rows import Aggregate, Rules, long_tensor, wide_tensor
 from .text import read_text
 
 _BLOCK_BYTES = 4 << 20

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from ..extras import is_instance, require
 from ..sparse_tensor import Absent, SparseTensor
-from .cells import Aggregate, Rules, long_tensor, wide_tensor
 from .columns import find_columns, no_modes_fault, wanted_columns
 from .decimals import NO_VALUE
 from .faults import parsing, quoted
+from .rows import Aggregate, Rules, long_tensor, wide_tensor
 
 
 def from_table(

@@ -9,9 +9,9 @@ from warnings import catch_warnings, filterwarnings
 from ..checks import suggestion
 from ..extras import require
 from ..sparse_tensor import Absent, SparseTensor
-from .cells import Aggregate, Rules
 from .delimited import parse_table
 from .faults import listed, parsing
+from .rows import Aggregate, Rules
 
 
 def read_workbook(
