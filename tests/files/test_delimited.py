@@ -1,18 +1,46 @@
+import bz2
 import gzip
+import lzma
 
+import numpy as np
 import pytest
 
 from betatensor.files.read import read
 
-pytest.importorskip("pandas")
+pd = pytest.importorskip("pandas")
 pytest.importorskip("pyarrow")
 
 CLEAN = "city,start hour,amount\nZürich,10,1.5\nBern,9,1200\nZürich,10,2\nBern,10,-0.25\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
+WRITE_TABLE = """"city" "start hour" "amount"
+"1" "Zürich" 10 1.5
+"2" "Bern" 9 1200
+"3" "Zürich" 10 2
+"4" "Bern" 10 -0.25
+"""
+NOTES = """city,start hour,amount,note
+Zürich,10,1.5,"Bought:
+eggs, milk, tea, jam"
+Bern,9,1200,
+Zürich,10,2,5" disk
+Bern,10,-0.25,
+"""
 COLUMNS = {"modes": ["city", "start hour"], "value": "amount"}
 FORMS = {
     "clean": CLEAN,
     "gzip": gzip.compress(CLEAN.encode()),
+    "bz2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+    "no last line end": CLEAN.strip(),
+    "line break in the header": CLEAN.replace("start hour", '"start\nhour"'),
+    "title with an open quotation": '"Sales\n' + CLEAN,
+    "delimiter after each row": CLEAN.replace("\n", ",\n").replace("amount,", "amount"),
+    "delimiter after the header": CLEAN.replace("amount", "amount,"),
+    "write.table": WRITE_TABLE,
+    "write.table with tabs": WRITE_TABLE.replace(" ", "\t").replace("t\th", "t h"),
+    "write.table with commas": WRITE_TABLE.replace(" ", ",").replace("t,h", "t h"),
+    "write.csv": '"",' + WRITE_TABLE.replace(" ", ",").replace("t,h", "t h"),
+    "notes of several lines": NOTES,
     "tabs": CLEAN.replace(",", "\t"),
     "bom and crlf": "\ufeff" + CLEAN.replace("\n", "\r\n"),
     "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
@@ -71,6 +99,9 @@ def test_ambiguous_mark(write, refused, mark, other):
         (["12E3", "5"], ["5", "12E3"]),
         ([str(2**70), "3"], ["3", str(2**70)]),
         (["nan", "inf"], ["inf", "nan"]),
+        (["10", "NA", "2"], ["2", "10", "NA"]),
+        (["1.2.10", "1.10.11"], ["1.10.11", "1.2.10"]),
+        (["May", "Anna", "June"], ["Anna", "June", "May"]),
     ],
 )
 def test_labels(write, written, labels):
@@ -85,14 +116,55 @@ def test_labels(write, written, labels):
     [
         (["BERN", "Bern"], "look alike"),
         (["Bern", "Bern."], "look alike"),
-        (["01/02/2024", "31/01/2024"], "sort as text"),
-        (["15 Mar 2024", "2 Jan 2024"], "sort as text"),
+        (["9", "9.0"], "look alike"),
+        (["Bern", "Total"], "'Total'.*count twice"),
+        (["Feb", "Apr", "Grand Total"], "count twice"),
+        (["1/3/24", "2/1/24", "10/1/24"], "month first"),
+        (["02.01.2024", "01.03.2024"], "day first"),
     ],
 )
 def test_doubtful_labels_are_kept_with_a_warning(write, labels, pattern):
     path = write("a,b\n" + "".join(f"{label},x\n" for label in labels), "x.csv")
     with pytest.warns(UserWarning, match=pattern):
         assert read(path, modes=["a", "b"]).labels["a"].tolist() == labels
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["2/1/24", "10/1/24", "10/13/24", "1/5/25"],
+        ["31/01/2024", "01/02/2024"],
+        ["31.12.23", "01.02.24"],
+        ["31-Jan-24", "2-Feb-24", "1-Apr-24", "NA"],
+        ["Jan 1 2000", "Feb 1 2000", "Jan 1 2001"],
+        ["Friday, March 1, 2024", "Monday, April 1, 2024", "Friday, April 5, 2024"],
+        ["2024/2/9", "2024/2/10", "2024/10/1"],
+        ["Dec-23", "Jan-24", "Apr-24"],
+        ["Jan 30", "Feb 29", "Apr 10"],
+        ["Sept 2023", "April 2024"],
+        ["9:00", "9:30", "10:00", "24:00"],
+        ["12:30 AM", "9 am", "12:00 PM", "1:00 PM"],
+        ["1/13/24", "1/13/24 9:00", "1/13/24 10:00"],
+        ["2024-01-13 9:00", "2024-01-13 10:00"],
+        ["January", "February", "May", "December"],
+        ["Mon", "Tues", "THU", "Sunday"],
+    ],
+    ids=lambda labels: labels[0],
+)
+def test_times_are_in_order_and_spelt_as_written(write, labels):
+    rows = [f"{label}\tx\t{rank}\n" for rank, label in enumerate(labels)]
+    x = read(write("a\tb\tv\n" + "".join(rows[::-1]), "x.tsv"), modes=["a", "b"], value="v")
+    assert x.labels["a"].tolist() == labels
+    assert x.values.tolist() == list(range(len(labels)))
+
+
+def test_rows_that_span_blocks(write, monkeypatch):
+    monkeypatch.setattr("betatensor.files.delimited._BLOCK_BYTES", 1)
+    rng = np.random.default_rng(0)
+    a = rng.choice(["two\nlines", 'a "b"', "c,d", "é"], 20_000)
+    frame = pd.DataFrame({"a": a, "b": np.arange(20_000) // 999, "v": rng.integers(0, 9, 20_000)})
+    x = read(write(frame.to_csv(index=False), "x.csv"), modes=["a", "b"], value="v")
+    assert x.to_dense().tolist() == frame.groupby(["a", "b"]).v.sum().unstack().values.tolist()
 
 
 def test_labels_follow_the_decimal_comma(write):
@@ -103,9 +175,14 @@ def test_labels_follow_the_decimal_comma(write):
 @pytest.mark.parametrize(
     ("content", "pattern"),
     [
-        ("Title\n" + CLEAN + "\n,,\n ,9,1\nBern,9,\n", "line 9, 10: 2 rows .*'city', 'amount'"),
-        (CLEAN + '"Two\nlines",9,1\nTotal,,5\n', "line 8: 1 row has"),
-        (CLEAN + "Bern,9,NA\nBern,9,5 kg\n", "line 6: .*'NA'.*not a number, nor are 1 more"),
+        ("Title\n" + CLEAN + '\n,,\n"Two\nlines",9,1\nBern,9,?\n', "line 11: .*not a number"),
+        (CLEAN + "Bern,9,few\nBern,9,5 kg\n", "line 6: .*'few'.*not a number, nor are 1 more"),
+        (CLEAN + '"Bern,9,1\nThun,9,1\nChur",9,1\n', "line 6: .*joins the rows up to line 8"),
+        (CLEAN.replace(",", "\t") + 'A\t"9\t1\nB\t9\t1\nC\t9"\t1\n', "line 6: .*joins"),
+        ("Bern,9,1\nThun,9,2\n" + CLEAN, "line 3: .*line 2 looks like data"),
+        ("city,start hour,amount\nBern,9,1,5\nThun,9,2,5\n", "line 2: Found 4 fields"),
+        ("city,start hour,amount\n" + "Bern,9,1,\n" * 300 + "Bern,9,1,5\n", "line 302: Found 4"),
+        ("city,start hour,amount\n,9,1\n", "Every row has an empty label under 'city'"),
         (CLEAN + "Bern,9,1,5\n", "line 6: Found 4 fields"),
         (CLEAN + "Bern,9", "line 6: Found 2 fields"),
         (CLEAN + 'Bern,9,"1\nBern,9,1\n', "line 6: A quotation mark"),

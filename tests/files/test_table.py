@@ -62,10 +62,34 @@ def test_kinds_of_values(values):
     assert from_table(frame, ["a", "b"], "v").values.tolist() == [3]
 
 
-def test_empty_entries_are_counted_and_located():
-    columns = {"a": ["x", None, " ", "x"], "b": 1, "v": [1, 1, 1, np.nan]}
-    with pytest.raises(ValueError, match=r"row q, r, s: 3 rows .* 'a', 'v'"):
-        from_table(pd.DataFrame(columns, index=list("pqrs")), ["a", "b"], "v")
+@pytest.mark.parametrize("aggregate", ["sum", "mean"])
+def test_float16_does_not_saturate(aggregate):
+    frame = pd.DataFrame({"a": np.float16(0.5), "b": 0, "v": np.ones(5000, np.float16)})
+    x = from_table(frame, ["a", "b"], "v", aggregate=aggregate)
+    assert x.values.tolist() == [5000 if aggregate == "sum" else 1]
+
+
+@pytest.mark.parametrize(
+    "values", [[1, np.nan], pd.array([1, None], "Int8"), ["1", "NA"], [Decimal(1), None]]
+)
+def test_kinds_of_empty_values(values):
+    x = from_table(
+        pd.DataFrame({"a": 0, "b": [0, 1], "v": values}), ["a", "b"], "v", absent="missing"
+    )
+    assert_array_equal(x.to_dense(), [[1, np.nan]])
+
+
+@pytest.mark.parametrize(
+    ("options", "pattern"),
+    [
+        ({"absent": "nan"}, "absent must be one of"),
+        ({"aggregate": "max"}, "aggregate must be one of"),
+        ({"aggregate": "mean"}, "needs value"),
+    ],
+)
+def test_bad_options(events, options, pattern):
+    with pytest.raises(ValueError, match=pattern):
+        from_table(events, ["a", "b"], **options)
 
 
 @pytest.mark.parametrize(
@@ -99,3 +123,26 @@ def test_parquet(events, tmp_path, write, refused, index):
     refused(path, "Set modes.*'b', 'v'")
     refused(path, "decimal does not apply", modes=["a", "b"], decimal=",")
     refused(write(path.read_bytes()[:-9], "cut.parquet"), "not a readable", modes=["a", "b"])
+
+
+@pytest.mark.parametrize("partitions", [["a"], ["a", "b"]])
+def test_partitioned_parquet(events, tmp_path, partitions):
+    pytest.importorskip("pyarrow")
+    events["b"] = events.b.map({"z": "007", "y": "008", "x": "010", "w": "011"})
+    events.to_parquet(tmp_path, partition_cols=partitions)
+    x = read(tmp_path, modes=["a", "b"], value="v")
+    expected = events.groupby(["a", "b"]).v.sum().unstack(fill_value=0)
+    assert_array_equal(x.to_dense(), expected)
+    assert [a.tolist() for a in x.labels.values()] == [list(axis) for axis in expected.axes]
+
+
+def test_parquet_parts_of_different_types(events, tmp_path, refused):
+    pytest.importorskip("pyarrow")
+    events[:20].to_parquet(tmp_path / "part-0.parquet")
+    events[20:].astype({"v": float}).to_parquet(tmp_path / "part-1.parquet")
+    (tmp_path / "_SUCCESS").touch()
+    (tmp_path / "README.txt").write_text("Events")
+    x = read(tmp_path, modes=["a", "b"], value="v")
+    assert_array_equal(x.to_dense(), events.groupby(["a", "b"]).v.sum().unstack(fill_value=0))
+    (tmp_path / "part-2.parquet").touch()
+    refused(tmp_path, "not a readable", modes=["a", "b"])

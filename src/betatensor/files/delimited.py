@@ -2,8 +2,7 @@
 
 import csv
 import itertools
-import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,7 +16,7 @@ from .decimals import NotANumberError, parse_numbers
 from .faults import Locate, listed
 from .header import DELIMITERS, HEADER_WITHIN_LINES, Header, find_header, refuse_header_of_numbers
 from .rows import Aggregate, Rules, long_tensor, wide_tensor
-from .text import read_text
+from .text import text_blocks
 
 _BLOCK_BYTES = 4 << 20
 
@@ -26,7 +25,7 @@ class _Sheet(NamedTuple):
     """A header, and a way to the text, which is too large to keep for the sake of a message."""
 
     header: Header
-    load: Callable[[], str]
+    load: Callable[[], Iterable[str]]
 
     def rows(self) -> Iterator[tuple[int, list[str], list[str]]]:
         """The line, fields and raw lines of each row that holds anything. This is slow."""
@@ -83,11 +82,11 @@ def read_delimited(
 ) -> SparseTensor:
     """Read a long table or, without `modes`, a wide one."""
     rules = Rules(absent, aggregate)
-    return parse_table(lambda: read_text(path, encoding), modes, value, rules, decimal)
+    return parse_table(lambda: text_blocks(path, encoding), modes, value, rules, decimal)
 
 
 def parse_table(
-    load: Callable[[], str],
+    load: Callable[[], Iterable[str]],
     modes: Sequence[str] | None,
     value: str | None,
     rules: Rules,
@@ -101,17 +100,17 @@ def parse_table(
     if modes is not None:
         names = wanted_columns(modes, value)
         rules.check_value(value)
-    text = load()
-    top = list(itertools.islice(_lines(text), 2 * HEADER_WITHIN_LINES))
-    sheet = _Sheet(find_header(top, names, delimiters), load)
-    header = sheet.header
+    top = list(itertools.islice(_lines(load()), 2 * HEADER_WITHIN_LINES))
+    header = find_header(top, names, delimiters)
+    sheet = _Sheet(header, load)
     if modes is None and value is not None:
         raise no_modes_fault(header.columns)
     positions = find_columns(header.columns, names) or list(range(len(header.columns)))
 
     # Each form of the table is dropped once the next exists, which keeps the peak low.
-    content = text.encode()
-    del text
+    content = bytearray()
+    for block in load():
+        content += block.encode()
     start = sum(len(line.encode()) for line in top[: header.last_line])
     columns = _parse_body(sheet, content, start, positions)
     del content
@@ -130,9 +129,14 @@ def parse_table(
     return long_tensor(labels, values, rules, decimal or ".")
 
 
-def _lines(text: str) -> Iterator[str]:
-    """The lines with their ends, without a copy of the whole text."""
-    return (match[0] for match in re.finditer(r".*\n|.+", text))
+def _lines(blocks: Iterable[str]) -> Iterator[str]:
+    """The lines with their ends, from pieces of text that may end anywhere."""
+    rest = ""
+    for block in blocks:
+        *whole, rest = (rest + block).split("\n")
+        yield from (line + "\n" for line in whole)
+    if rest:
+        yield rest
 
 
 def _are_whole_rows(lines: list[str], delimiter: str, width: int) -> bool:
@@ -142,7 +146,7 @@ def _are_whole_rows(lines: list[str], delimiter: str, width: int) -> bool:
     return all(line.count(delimiter) == width - 1 for line in lines if line.strip())
 
 
-def _parse_body(sheet: _Sheet, content: bytes, start: int, positions: list[int]) -> list[Any]:
+def _parse_body(sheet: _Sheet, content: bytearray, start: int, positions: list[int]) -> list[Any]:
     """The columns at `positions` as Arrow text, with the same rows as `sheet.rows()`."""
     arrow, compute = require("pyarrow", "tables"), require("pyarrow.compute", "tables")
     has_quotes = content.find(b'"', start) >= 0

@@ -27,7 +27,7 @@ def read_workbook(
     text = (
         _read_sheet(path, key).map(_as_text).to_csv(header=False, index=False, lineterminator="\n")
     )
-    return parse_table(lambda: text, modes, value, rules, decimal=None, delimiters=",")
+    return parse_table(lambda: [text], modes, value, rules, decimal=None, delimiters=",")
 
 
 def _read_sheet(path: Path, key: str | None) -> Any:
@@ -51,7 +51,7 @@ def _read_sheet(path: Path, key: str | None) -> Any:
                     + suggestion(key, names)
                 )
             with parsing("workbook"):
-                return book.parse(key, header=None, dtype=object, na_filter=False)
+                return pd.read_excel(book, key, header=None, dtype=object, na_filter=False)
 
 
 def _as_text(cell: Any) -> str:
