@@ -1,3 +1,4 @@
+import re
 import struct
 
 import numpy as np
@@ -19,6 +20,17 @@ class Instance:
 
 
 def as_classic(variable):
+    """A dict stands for a struct, a list for a cell array, and a tuple for an array of structs."""
+    if isinstance(variable, dict):
+        return {field: as_classic(part) for field, part in variable.items()}
+    if isinstance(variable, list):
+        cells = np.empty((1, len(variable)), object)
+        for number, element in enumerate(variable):
+            cells[0, number] = as_classic(element)
+        return cells
+    if isinstance(variable, tuple):
+        rows = [tuple(element.values()) for element in variable]
+        return np.array([rows], [(field, object) for field in variable[0]])
     if not isinstance(variable, Instance):
         return variable
     record = np.empty((1, 1), [(name, object) for name in variable.fields])
@@ -33,6 +45,16 @@ def put_hdf5(group, name, variable):
         node, kind = group.create_group(name), variable.classname
         for field, array in variable.fields.items():
             put_hdf5(node, field, array)
+    elif isinstance(variable, dict):
+        node, kind = group.create_group(name), "struct"
+        for field, part in variable.items():
+            put_hdf5(node, field, part)
+    elif isinstance(variable, list):
+        node, kind = put_references(group, name, variable), "cell"
+    elif isinstance(variable, tuple):
+        node, kind = group.create_group(name), "struct"
+        for field in variable[0]:
+            put_references(node, field, [element[field] for element in variable])
     elif scipy.sparse.issparse(variable):
         node = group.create_group(name)
         node.attrs["MATLAB_sparse"] = np.uint64(variable.shape[0])
@@ -51,6 +73,14 @@ def put_hdf5(group, name, variable):
     else:
         node = group.create_dataset(name, data=variable.T)
     node.attrs["MATLAB_class"] = np.bytes_(kind)
+
+
+def put_references(group, name, elements):
+    store, references = group.file["#refs#"], []
+    for element in elements:
+        put_hdf5(store, place := str(len(store)), element)
+        references.append([store[place].ref])
+    return group.create_dataset(name, data=references, dtype=pytest.importorskip("h5py").ref_dtype)
 
 
 def save_hdf5(path, variables):
@@ -92,6 +122,45 @@ def test_key(save, refused):
 @pytest.mark.parametrize("matrix", [SPARSE, scipy.sparse.csc_array((2, 3))])
 def test_sparse_matrix(save, matrix):
     assert_array_equal(read(save(s=matrix)).to_dense(), matrix.toarray())
+
+
+@pytest.mark.parametrize(
+    ("holder", "key"),
+    [
+        ({"X": X, "note": "hello", "spectrum": X[0, :1] + 1j}, "EEM.X"),
+        ({"raw": {"X": X}}, "EEM.raw.X"),
+        ({"X": Instance("tensor", data=X, size=X.shape)}, "EEM.X"),
+        (Instance("dataset", data=X), "EEM.data"),
+        (["hello", X], "EEM{2}"),
+        (({"X": X[0, :1]}, {"X": X}), "EEM(2).X"),
+    ],
+)
+def test_parts_are_candidates(save, refused, holder, key):
+    assert_array_equal(read(save(EEM=holder)), X, strict=True)
+    path = save(EEM=holder, y=np.ones((2, 5)))
+    refused(path, f"Set key.*{re.escape(repr(key))}.*'y'")
+    assert_array_equal(read(path, key=key), X, strict=True)
+    assert_array_equal(read(path, key="EEM"), X, strict=True)
+    assert_array_equal(read(path, key="y"), np.ones((2, 5)))
+
+
+def test_factors_in_a_struct_are_no_rivals(save, refused):
+    path = save(x=X, truth={"A": X[0], "S": SPARSE, "Z": X[0] + 1j})
+    assert_array_equal(read(path), X)
+    assert_array_equal(read(path, key="truth.S").to_dense(), SPARSE.toarray())
+    refused(path, "complex", key="truth.Z")
+    refused(path, "Nothing is named 'truth.B'.*'truth.A'", key="truth.B")
+
+
+def test_unfolded_tensor(save):
+    unfolded = np.hstack([X[:, :, k] for k in range(4)])
+    variables = {"X": unfolded, "DimX": np.array([[2.0, 3, 4]])}
+    assert_array_equal(read(save(**variables)), X)
+    assert_array_equal(read(save(s=variables), key="s.X"), X)
+    path = save(X=unfolded, DimX=np.array([[3.0, 2, 4]]))
+    with pytest.warns(UserWarning, match="DimX.*set key"):
+        assert_array_equal(read(path), unfolded)
+    assert_array_equal(read(path, key="X"), unfolded)
 
 
 def test_tensor_keeps_trailing_modes_of_length_one(save):
@@ -142,7 +211,7 @@ def test_impossible_size(tmp_path, write, refused, array):
     scipy.io.savemat(tmp_path / "x.mat", {"x": array})
     sizes, huge = struct.pack("=3i", *X.shape), struct.pack("=3i", *[10**9] * 3)
     content = (tmp_path / "x.mat").read_bytes().replace(sizes, huge)
-    refused(write(content, "x.mat"), "declares shape|not a readable")
+    refused(write(content, "x.mat"), "declares shape|not a readable|more memory")
 
 
 def test_impossible_size_in_hdf5(tmp_path, refused):
