@@ -33,6 +33,31 @@ def test_numbers_are_exact_and_bare(tmp_path, dtype):
     assert [frame[0].dtype.type(row[1]) for row in body] == list(frame[0].to_numpy())
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
+@pytest.mark.parametrize("content", ["station,v\nA,1\n", '"station",2023,2024\n"A",1,2\n', ""])
+def test_other_files_are_not_replaced(tmp_path, content, encoding):
+    (data := tmp_path / "station.csv").write_text(content, encoding)
+    frame = pd.DataFrame([[1.0]])
+    with pytest.raises(ValueError, match=r"station\.csv exists.*another folder"):
+        write_frames({"hour": frame, "station": frame}, tmp_path)
+    assert (list(tmp_path.iterdir()), data.read_text(encoding)) == ([data], content)
+
+
+def test_a_failure_leaves_the_earlier_export(tmp_path):
+    class Unwritable:
+        def __str__(self):
+            raise OSError("No space left on device")
+
+    old, new = pd.DataFrame([[1.0, 2.0]]), pd.DataFrame([[3.0]])
+    paths = write_frames({"a": old, 'b,"\n': old}, tmp_path)
+    before = {path: path.read_bytes() for path in paths}
+    with pytest.raises(OSError, match="No space"):
+        write_frames({"a": new, 'b,"\n': pd.DataFrame([[Unwritable()]])}, tmp_path)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+    write_frames({"a": new, 'b,"\n': new}, tmp_path)
+    assert [rows(path)[1] for path in paths] == [["0", "3.0"]] * 2
+
+
 def test_file_names_are_safe_and_distinct(tmp_path):
     modes = ["Day", "day", "day_2", "../up", "a/b", "a:b", "CON", "", "x" * 300]
     frames = {mode: pd.DataFrame({"c": [number]}) for number, mode in enumerate(modes)}

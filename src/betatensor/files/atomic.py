@@ -1,10 +1,12 @@
 """Writing a file so that a reader, or a crash, meets either the old one or the new one whole."""
 
+import functools
 import os
+import stat
 import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
@@ -14,14 +16,29 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     target = Path(path).expanduser().resolve()
     # Beside the target, because only a rename within one file system is atomic.
     draft = target.with_name(f".{uuid.uuid4().hex}.partial")
+    old = target.stat() if target.exists() else None
+    # Private from its creation, or a reader could open it before it has the old permissions.
+    opener = functools.partial(os.open, mode=0o666 if old is None else 0o600)
     try:
-        with draft.open("xb") as stream:
+        with open(draft, "xb", opener=opener) as stream:
+            if old is not None:
+                _inherit_access(draft, old)
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _inherit_access(draft: Path, old: os.stat_result) -> None:
+    # Only root may give a file away, and some file systems have no permissions at all.
+    if hasattr(os, "chown"):
+        with suppress(OSError):
+            os.chown(draft, -1, old.st_gid)
+            os.chown(draft, old.st_uid, -1)
+    with suppress(OSError):
+        draft.chmod(stat.S_IMODE(old.st_mode))
 
 
 def check_writable(path: str | os.PathLike[str], name: str) -> None:

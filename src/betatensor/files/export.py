@@ -5,8 +5,11 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
+
+from .atomic import replacing
 
 _MONTH = (
     "jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?"
@@ -18,6 +21,9 @@ _CONVERTED_WORD = re.compile(
 )
 _WINDOWS_DEVICE = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.IGNORECASE)
 _LONGEST_STEM = 60  # at four bytes a character, within the usual 255
+_LONGEST_HEADER = 2**20
+_FACTOR_HEADER = re.compile(r'\ufeff"(?:[^"]|"")*+",(?P<components>[\d,]+)\r?\n')
+_SCALE_HEADER = re.compile(r'\ufeff(?:"(?:[^"]|"")*component",)+"weight"\r?\n')
 
 
 def write_frames(frames: Mapping[str, Any], folder: str | os.PathLike[str]) -> list[Path]:
@@ -26,16 +32,39 @@ def write_frames(frames: Mapping[str, Any], folder: str | os.PathLike[str]) -> l
     Text that a spreadsheet would run or convert gets a leading apostrophe. So does text that
     starts with one, so that removing one apostrophe always restores the label.
     """
-    Path(folder).mkdir(parents=True, exist_ok=True)
-    paths = [Path(folder, f"{stem}.csv") for stem in _file_stems(frames)]
-    for path, (mode, frame) in zip(paths, frames.items(), strict=True):
-        frame.rename(index=_protected, columns=_protected).to_csv(
-            path,
-            index_label=[_protected(name or mode) for name in frame.index.names],
-            encoding="utf-8-sig",  # Without the mark, Excel assumes a Windows code page.
-            quoting=csv.QUOTE_NONNUMERIC,  # Some locales split unquoted text at semicolons.
-        )
+    folder = Path(folder).expanduser()
+    paths = [folder / f"{stem}.csv" for stem in _file_stems(frames)]
+    for path in paths:
+        if path.exists() and not _is_export(path):
+            raise ValueError(
+                f"{path} exists and is not an earlier export, so nothing was written. "
+                "Export to another folder, or move that file."
+            )
+    folder.mkdir(parents=True, exist_ok=True)
+    # No file is renamed until all are written, so a failure does not mix two fits.
+    with ExitStack() as drafts:
+        for path, (mode, frame) in zip(paths, frames.items(), strict=True):
+            stream = drafts.enter_context(replacing(path))
+            frame.rename(index=_protected, columns=_protected).to_csv(
+                stream,
+                index_label=[_protected(name or mode) for name in frame.index.names],
+                encoding="utf-8-sig",  # Without the mark, Excel assumes a Windows code page.
+                quoting=csv.QUOTE_NONNUMERIC,  # Some locales split unquoted text at semicolons.
+            )
+            stream.flush()
     return paths
+
+
+def _is_export(path: Path) -> bool:
+    """Whether the file starts as ours do: a byte-order mark, and the header of a factor or core."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as stream:
+        start = stream.read(_LONGEST_HEADER).decode(errors="replace")
+    if factor := _FACTOR_HEADER.match(start):
+        components = factor["components"].split(",")
+        return components == [str(number) for number in range(len(components))]
+    return bool(_SCALE_HEADER.match(start))
 
 
 def _protected(label: Any) -> Any:

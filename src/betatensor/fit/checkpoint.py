@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import time
+import warnings
 from collections.abc import Callable
 
 from ..files.atomic import check_writable
@@ -10,6 +11,7 @@ from .result import Fit
 
 _LEAST_SECONDS_APART = 1.0
 _WORK_PER_WRITE = 20  # so that writing takes at most a twentieth of the time
+_PAUSES = (0.0, 0.05, 0.2)  # before each try: on Windows, a reader blocks the rename for a moment
 
 
 class Checkpoint:
@@ -19,6 +21,7 @@ class Checkpoint:
         if path is not None:
             check_writable(path, "checkpoint")
         self._path, self._best, self._due = path, best, 0.0
+        self._has_warned = False
 
     def write_if_due(self) -> None:
         began = time.perf_counter()
@@ -39,4 +42,20 @@ class Checkpoint:
             return
         if interrupted:
             fit = dataclasses.replace(fit, stop_reason="interrupted")
-        fit.save(self._path)
+        for pause in _PAUSES:
+            time.sleep(pause)
+            try:
+                fit.save(self._path)
+                return
+            except (OSError, ValueError) as error:  # The fit is worth more than its copy.
+                self._warn_once(error)
+
+    def _warn_once(self, error: Exception) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                f"The checkpoint {str(self._path)!r} could not be written ({error}). The fit goes "
+                "on and tries again, but the file may lag behind it. Close any program that has "
+                "the file open, or set checkpoint to another path.",
+                stacklevel=2,
+            )

@@ -1,0 +1,41 @@
+import stat
+import sys
+from pathlib import Path
+
+import pytest
+from cases import assert_blocks, counts
+
+import betatensor as bt
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o444])
+def test_saving_keeps_the_permissions(tmp_path, mode):
+    fit, path = bt.cp(counts(), 2, max_iter=2), tmp_path / "fit.npz"
+    (plain := tmp_path / "plain").touch()
+    fit.save(path)
+    assert path.stat().st_mode == plain.stat().st_mode
+    path.chmod(mode)
+    fit.save(path)
+    assert stat.S_IMODE(path.stat().st_mode) == mode
+
+
+@pytest.mark.parametrize("failing", [{1}, {2}, {1, 2, 3}, range(1000)])
+def test_a_fit_outlives_a_locked_checkpoint(tmp_path, monkeypatch, failing):
+    rename, tries = Path.replace, []
+
+    def locked(draft, target):
+        tries.append(target)
+        if len(tries) in failing:
+            raise PermissionError("in use")
+        return rename(draft, target)
+
+    monkeypatch.setattr(Path, "replace", locked)
+    with pytest.warns(UserWarning, match="in use.*set checkpoint") as caught:
+        fit = bt.cp(counts(), 2, seed=0, max_iter=4, checkpoint=tmp_path / "fit.npz")
+    assert len(caught) == 1
+    assert_blocks(fit, bt.cp(counts(), 2, seed=0, max_iter=4).blocks)
+    if len(tries) in failing:
+        assert not list(tmp_path.iterdir())
+    else:
+        assert_blocks(bt.load(tmp_path / "fit.npz"), fit.blocks)
