@@ -1,4 +1,5 @@
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -74,7 +75,7 @@ def test_from_a_table_to_a_picture_and_csv_files(run, rng, flag):
     pd.DataFrame(columns).to_csv("events.csv", index=False)
     assert run(f"fit events.csv --modes hour code {flag} 2 -o f.npz --plot f.png")[0] == 0
     assert Path("f.png").read_bytes().startswith(b"\x89PNG")
-    assert run("export f.npz out")[0] == 0
+    assert run("export f.npz out")[0] == run("export f.npz out")[0] == 0
     hours, codes = (pd.read_csv(f"out/{mode}.csv", index_col=0) for mode in columns)
     assert list(codes.index) == ["'007", "'=1+1", "'NA"]
     scale = pd.read_csv(f"out/{'weights' if flag == '--rank' else 'core'}.csv")["weight"].to_numpy()
@@ -97,6 +98,71 @@ def test_info_and_clipping(run):
     assert "--clip-negative" in run("fit y.npy --rank 1")[2]
     loss = json.loads(run("fit y.npy --rank 1 --clip-negative --json --seed 0")[1])["loss"]
     assert loss == bt.cp([[1, 0, np.nan], [0, 3, 4]], 1, seed=0).loss
+
+
+@pytest.mark.parametrize(("flag", "word"), [("", "zero"), ("--absent missing", "missing")])
+@pytest.mark.parametrize("command", ["info", "fit --rank 1", "select-rank --ranks 1 --seed 0"])
+def test_cells_without_a_row_are_reported(run, command, flag, word):
+    rows = "".join(f"{a},{b},{a + b}\n" for a in range(8) for b in range(8) if a != b)
+    Path("t.csv").write_text("a,b,v\n" + rows)
+    line = f"{command} --modes a b --value v {flag}".replace(" ", " t.csv ", 1)
+    assert re.search(rf"cells without a row +8\ntaken for +{word}\n", run(line)[1])
+    facts = json.loads(run(f"{line} --json")[1])
+    assert (facts["cells_without_a_row"], facts["taken_for"]) == (8, word)
+
+
+def test_labels_and_absent_survive_clipping_and_a_mask(run):
+    Path("t.csv").write_text("a,b,v\nA,x,1\nA,x,3\nA,y,-1\nB,y,4\nB,z,5\nA,z,9\n")
+    np.save("mask.npy", [[1, 1, 0], [1, 1, 1]])
+    reading = "--modes a b --value v --absent missing --aggregate mean"
+    run(f"fit t.csv {reading} --clip-negative --mask mask.npy --rank 1 --seed 0 -o f.npz")
+    fit, dense = bt.load("f.npz"), [[2, 0, np.nan], [np.nan, 4, 5]]
+    assert (fit.n_observed, fit.labels["b"].tolist()) == (4, ["x", "y", "z"])
+    assert fit.score(dense) == pytest.approx(fit.mean_loss)
+
+
+@pytest.mark.parametrize("name", ["x.nc", "x.zarr"])
+def test_labelled_arrays_survive_clipping(run, name):
+    xr = pytest.importorskip("xarray")
+    pytest.importorskip("zarr")
+    data = xr.Dataset({"v": (("a", "b"), [[1.0, -2], [3, 4]])}, {"a": [10, 20]})
+    if name == "x.nc":
+        data.to_netcdf(name, engine="scipy")
+    else:
+        data.to_zarr(name, consolidated=False)
+    assert json.loads(run(f"info {name} --json")[1])["modes"] == ["a", "b"]
+    assert run(f"fit {name} --clip-negative --rank 1 -o f.npz")[0] == 0
+    fit = bt.load("f.npz")
+    assert fit.labels["a"].tolist() == [10, 20]
+    assert fit.score([[1, 0], [3, 4]]) == pytest.approx(fit.mean_loss)
+
+
+@pytest.mark.parametrize("flag", ["--mask", "--cell-weights"])
+@pytest.mark.parametrize(("header", "observed"), [("", 3), ("2 3\n1 3\n", 6)])
+def test_a_headerless_mask_takes_the_shape_of_the_data(run, flag, header, observed):
+    np.save("y.npy", np.ones((2, 3)))
+    Path("m.txt").write_text(header + "1 1 1\n1 2 1\n1 3 1\n")
+    assert "Nothing names" not in run(f"fit y.npy {flag} m.txt --rank 1 -o f.npz")[2]
+    assert bt.load("f.npz").n_observed == observed
+
+
+def test_info_on_huge_modes(run):
+    Path("x.tns").write_text(f"{10**12} {10**12} {10**12} 2\n")
+    facts = json.loads(run("info x.tns --json")[1])
+    assert (facts["nonzeros"], facts["missing"], facts["cells_without_a_row"]) == (1, 0, 10**36 - 1)
+
+
+def test_a_fit_outlives_a_locked_output(run, monkeypatch):
+    rename = Path.replace
+
+    def locked(draft, target):
+        if target.name == "f.npz":
+            raise PermissionError("in use")
+        return rename(draft, target)
+
+    monkeypatch.setattr(Path, "replace", locked)
+    status, _, err = run("fit x.npy --rank 2 --max-iter 3 --tol 0 -o f.npz")
+    assert (status, "unsaved-fit.npz" in err, bt.load("unsaved-fit.npz").n_iter) == (1, True, 3)
 
 
 def test_select_rank(run):
@@ -123,6 +189,8 @@ def test_select_rank(run):
         ("fit absent.npy --rank 2 -o nowhere/f.npz", "--output 'nowhere/f.npz' cannot be written"),
         ("fit absent.npy --rank 2 --plot f.doc", "--plot f.doc needs an ending"),
         ("fit x.npy --rank 2 -o x.npy", "would overwrite an input"),
+        ("fit x.npy --rank 2 --mask absent.tns", "absent.tns: No such file"),
+        ("fit x.npy --rank 2 --absent missing", "absent does not apply"),
         ("export x.npy out", "not a saved fit"),
         ("select-rank x.npy --ranks two", "write 4, 2-8 or 3,3,2"),
     ],
@@ -137,12 +205,14 @@ def test_a_mistake_gives_one_line(run, line, message):
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGINT")
 @pytest.mark.parametrize(("flags", "saved"), [("-o f.npz", "f.npz"), ("", "interrupted-fit.npz")])
 def test_ctrl_c_saves_the_fit_so_far(run, flags, saved):
-    line = f"-m betatensor fit x.npy --rank 2 --tol 0 --max-iter 1000000 --progress {flags}"
-    with subprocess.Popen(
-        [sys.executable, *line.split()],
-        stderr=subprocess.PIPE,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # CI may ignore it
-    ) as process:
+    line = f"fit x.npy --rank 2 --tol 0 --max-iter 1000000 --progress {flags}"
+    # CI may ignore the signal. Restoring it with preexec_fn would fork, of which JAX warns.
+    program = (
+        "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+        "runpy.run_module('betatensor', run_name='__main__')"
+    )
+    command = [sys.executable, "-c", program, *line.split()]
+    with subprocess.Popen(command, stderr=subprocess.PIPE) as process:
         process.stderr.read(1)  # the progress bar shows that the fit is under way
         process.send_signal(signal.SIGINT)
         err = process.stderr.read().decode(errors="replace")

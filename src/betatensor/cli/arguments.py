@@ -69,11 +69,15 @@ def _add_options(command: argparse.ArgumentParser, names: list[str]) -> None:
 
 
 def _add_data(command: argparse.ArgumentParser) -> None:
-    command.add_argument("file", metavar="FILE", help=".npy, .npz, .mat, .tns, a table, or Zarr")
+    command.add_argument("file", metavar="FILE", help="An array, a sparse tensor or a table.")
     add = command.add_argument_group("reading the data").add_argument
     add("--modes", nargs="+", metavar="COLUMN", help="The columns of a table that index it.")
     add("--value", metavar="COLUMN", help="The column to add up; by default rows are counted.")
-    add("--key", help="The array to read from .npz, .mat or Zarr.")
+    add(
+        "--absent", choices=("zero", "missing"), help="What a cell without a row is. Default: zero."
+    )
+    add("--aggregate", choices=("sum", "mean"), help="How rows of one cell combine. Default: sum.")
+    add("--key", help="The array, MATLAB field (EEM.X) or sheet to read from a file of several.")
     add("--index-base", type=int, choices=(0, 1), help="The first index of a .tns file.")
     add("--shape", nargs="+", type=int, metavar="N", help="The shape of a headerless .tns file.")
     add("--order", choices=("rows", "columns"), help="How a Toolbox matrix lists its values.")

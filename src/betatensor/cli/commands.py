@@ -11,14 +11,14 @@ from typing import Any
 from .. import api, plot, selection
 from ..backends import to_numpy
 from ..extras import require
-from ..files.atomic import check_writable
+from ..files.atomic import check_writable, replacing
 from ..files.export import write_frames
 from ..files.saved import is_saved_fit
 from ..fit import Fit, load
 from ..intake.source import Source
 from ..solver.prepared import surveyed
-from .inputs import data_of, options_of
-from .report import fit_facts, mode_names, show
+from .inputs import data_of, options_of, per_cell_options
+from .report import absent_facts, fit_facts, mode_names, show
 
 
 def fit(arguments: Namespace) -> None:
@@ -28,12 +28,13 @@ def fit(arguments: Namespace) -> None:
     _check_outputs(arguments)
     options = options_of(arguments)
     with data_of(arguments) as x:
+        options |= per_cell_options(arguments, x)
         result = _surviving_interrupts(
             lambda path: _decompose(x, arguments, options | {"checkpoint": path}), arguments
         )
     if arguments.output:
-        result.save(arguments.output)
-    show(fit_facts(result), arguments.json)
+        _save_somewhere(result, arguments.output)
+    show(fit_facts(result) | absent_facts(x), arguments.json)
     if arguments.plot:
         has_factors = result._model.kind != "einsum"
         _save_figure((plot.factors if has_factors else plot.history)(result), arguments.plot)
@@ -46,13 +47,16 @@ def select_rank(arguments: Namespace) -> None:
     if "holdout" in arguments:
         options["holdout"] = arguments.holdout
     with data_of(arguments) as x:
+        options |= per_cell_options(arguments, x)
         result = selection.select_rank(x, itertools.chain(*arguments.ranks), **options)
     if arguments.json:
         facts = {name: getattr(result, name).tolist() for name in ("held_out_loss", "train_loss")}
         facts["stability"] = [None if math.isnan(s) else s for s in result.stability.tolist()]
+        facts |= absent_facts(x)
         show({"best_rank": result.best_rank, "ranks": result.ranks} | facts, as_json=True)
     else:
         print(result)
+        show(absent_facts(x), as_json=False)
     if arguments.plot:
         _save_figure(plot.rank_selection(result), arguments.plot)
 
@@ -73,7 +77,8 @@ def info(arguments: Namespace) -> None:
         "dtype": source.values.dtype.name,
         "cells": math.prod(source.shape),
         "nonzeros": survey.positive + faults.get("negative", 0),
-        "missing": survey.nans,
+        **absent_facts(x),
+        "missing": math.prod(source.shape) - survey.observed,
         **faults,
         "sum": survey.total if math.isfinite(survey.total) else None,
     }
@@ -112,27 +117,38 @@ def _surviving_interrupts(fitting: Callable[[Path], Fit], arguments: Namespace) 
         except KeyboardInterrupt:
             if _stamp(checkpoint) == before:
                 raise KeyboardInterrupt("The fit had not begun.") from None
-            path = arguments.output or getattr(arguments, "checkpoint", None) or _spare_name()
-            load(checkpoint).save(path)
+            path = arguments.output or getattr(arguments, "checkpoint", None)
+            path = path or _spare_name("interrupted-fit")
+            _save_somewhere(load(checkpoint), path)
             raise KeyboardInterrupt(f"The fit so far is in {path}; resume with --init.") from None
+
+
+def _save_somewhere(result: Fit, path: str) -> None:
+    """A path that was writable when the fit began may be locked or gone by its end."""
+    try:
+        result.save(path)
+    except (OSError, ValueError) as error:
+        spare = _spare_name("unsaved-fit")
+        result.save(spare)
+        raise OSError(f"{path} could not be written ({error}). The fit is in {spare}.") from error
 
 
 def _stamp(path: Path) -> int | None:
     return path.stat().st_mtime_ns if path.exists() else None
 
 
-def _spare_name() -> str:
-    names = (f"interrupted-fit{f'-{n}' * (n > 1)}.npz" for n in itertools.count(1))
+def _spare_name(stem: str) -> str:
+    names = (f"{stem}.npz" if n == 1 else f"{stem}-{n}.npz" for n in itertools.count(1))
     return next(name for name in names if not Path(name).exists())
 
 
 def _check_outputs(arguments: Namespace) -> None:
     inputs = [getattr(arguments, name, None) for name in ("file", "mask", "cell_weights")]
-    taken = {Path(path).resolve() for path in inputs if path}
+    taken = {Path(path).expanduser().resolve() for path in inputs if path}
     for name in ("output", "checkpoint", "plot"):
         if (path := getattr(arguments, name, None)) is not None:
             check_writable(path, f"--{name}")
-            if Path(path).resolve() in taken:
+            if Path(path).expanduser().resolve() in taken:
                 raise ValueError(f"--{name} {path} would overwrite an input. Choose another path.")
             if name != "plot" and arguments.plot and Path(path) == Path(arguments.plot):
                 raise ValueError(f"--{name} and --plot are both {path}. Give each its own path.")
@@ -144,5 +160,6 @@ def _check_outputs(arguments: Namespace) -> None:
 
 
 def _save_figure(figure: Any, path: str) -> None:
-    figure.savefig(path, dpi=110)
+    with replacing(path) as stream:
+        figure.savefig(stream, format=Path(path).suffix[1:].lower(), dpi=110)
     require("matplotlib.pyplot", "plot").close(figure)

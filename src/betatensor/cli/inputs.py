@@ -8,28 +8,36 @@ from typing import Any
 
 import numpy as np
 
-from ..extras import require
-from ..files.read import read
+from ..extras import is_instance, require
+from ..files.read import read, read_beside
 from ..fit import load
 from ..intake.source import is_sharded
 from ..options import OPTIONS, settings_from
 from ..sparse_tensor import SparseTensor
 from .report import note
 
-_READING = ("key", "index_base", "shape", "order", "modes", "value", "encoding", "decimal")
+_READING = (
+    "key", "index_base", "shape", "order", "modes", "value", "encoding", "decimal", "absent",
+    "aggregate",
+)  # fmt: skip
+_PER_CELL = ("mask", "cell_weights")
 
 
 def options_of(arguments: Namespace) -> dict[str, Any]:
+    """The options of the fit, but for those that `per_cell_options` reads."""
     options = {name: value for name, value in vars(arguments).items() if name in OPTIONS}
     settings_from(options)  # a slip in a flag should not wait for a large file to be read
+    for name in options.keys() & _PER_CELL:
+        Path(options.pop(name)).expanduser().stat()
     if "init" in options:
         options["init"] = load(options["init"])
-    for name in options.keys() & {"mask", "cell_weights"}:
-        # A .tns file without a header has the data's base and shape.
-        both_tns = all(".tns" in Path(path).suffixes for path in (arguments.file, options[name]))
-        shared = {"index_base": arguments.index_base, "shape": arguments.shape} if both_tns else {}
-        options[name] = read(options[name], **shared)
     return options
+
+
+def per_cell_options(arguments: Namespace, x: Any) -> dict[str, Any]:
+    """The mask and the weights, whose files may leave their shape to the data."""
+    paths = {name: getattr(arguments, name) for name in _PER_CELL if name in arguments}
+    return {name: read_beside(path, x.shape, arguments.index_base) for name, path in paths.items()}
 
 
 @contextmanager
@@ -41,13 +49,19 @@ def data_of(arguments: Namespace) -> Iterator[Any]:
     if arguments.scheduler is None:
         yield x
         return
-    if not is_sharded(x):
+    if not is_sharded(x.data if _is_labelled(x) else x):
         raise ValueError(f"--scheduler needs Zarr data, which {arguments.file} is not.")
     with require("distributed", "dask").Client(arguments.scheduler):
         yield x
 
 
+def _is_labelled(x: Any) -> bool:
+    return is_instance(x, "xarray", "DataArray")
+
+
 def _clipped(x: Any) -> Any:
+    if _is_labelled(x):
+        return x.copy(deep=False, data=_clipped(x.data))
     values = x.values if isinstance(x, SparseTensor) else x
     if values.dtype.kind not in "if":
         return x
@@ -57,5 +71,5 @@ def _clipped(x: Any) -> Any:
         note(f"set {count} negative cells to 0")
     values = np.maximum(values, 0)
     if isinstance(x, SparseTensor):
-        return SparseTensor(x.coords, values, x.shape, labels=x.labels)
+        return SparseTensor(x.coords, values, x.shape, labels=x.labels, absent=x.absent)
     return values

@@ -1,12 +1,14 @@
 """What the commands print."""
 
 import json
+import math
 import sys
 from collections.abc import Mapping
 from typing import Any
 
 from ..fit import Fit
 from ..intake.labels import Labels
+from ..sparse_tensor import SparseTensor
 
 
 def note(message: str) -> None:
@@ -38,6 +40,13 @@ def fit_facts(fit: Fit) -> dict[str, Any]:
         "converged": fit.converged,
         "seconds": round(float(fit.history.time[-1]), 3),
     }
+
+
+def absent_facts(x: Any) -> dict[str, Any]:
+    """How many cells of a table or a sparse file had no row, and what they were taken for."""
+    if not isinstance(x, SparseTensor):
+        return {}
+    return {"cells_without_a_row": math.prod(x.shape) - x.nnz, "taken_for": x.absent}
 
 
 def mode_names(labels: Labels | None) -> list[str] | None:
