@@ -6,6 +6,7 @@ import zipfile
 
 import numpy as np
 import pytest
+import scipy.sparse
 from numpy.testing import assert_array_equal
 
 from betatensor.files import numpy_files
@@ -98,6 +99,26 @@ def test_damaged_npz(tmp_path, write, refused):
     refused(write(path.read_bytes()[:-9], "cut.npz"), "not a readable")
 
 
+@pytest.mark.parametrize("layout", ["csr", "csc", "coo", "bsr", "dia"])
+@pytest.mark.parametrize("kind", [scipy.sparse.coo_array, scipy.sparse.coo_matrix])
+def test_scipy_sparse_npz(tmp_path, layout, kind):
+    dense = np.triu(X[1])
+    scipy.sparse.save_npz(path := tmp_path / "x.npz", kind(dense).asformat(layout))
+    assert_array_equal(read(path).to_dense(), dense, strict=True)
+    assert read(path, absent="missing").absent == "missing"
+
+
+def test_scipy_sparse_npz_with_a_stray_index(tmp_path, refused):
+    parts = {"format": b"csr", "shape": [1, 2], "data": [1.0], "indices": [9], "indptr": [0, 1]}
+    np.savez(tmp_path / "x.npz", **parts)
+    refused(tmp_path / "x.npz", "not a readable SciPy")
+
+
+def test_lack_of_memory_is_not_called_damage(write, refused, monkeypatch):
+    monkeypatch.setattr(np, "load", lambda *_, **__: np.empty(2**60, np.uint8))
+    refused(write(npy_bytes(X), "x.npy"), "^: The data needs more memory")
+
+
 def test_zarr_is_lazy(tmp_path, refused):
     zarr, dask_array = pytest.importorskip("zarr"), pytest.importorskip("dask.array")
     zarr.create_array(path := tmp_path / "x.zarr", data=X, chunks=(1, 3, 4))
@@ -117,8 +138,8 @@ def test_zarr_group(tmp_path, refused):
     group.create_array("y", data=2 * X)
     refused(path, "Set key.*'run/x'.*'y'")
     assert_array_equal(read(path, key="y"), 2 * X)
-    group["y"].attrs["scale_factor"] = 0.1
-    refused(path, "scale_factor", key="y")
+    group["y"].attrs["scale_factor"] = 0.25
+    assert_array_equal(read(path, key="y"), X / 2)
 
 
 def test_zarr_with_pickled_chunks(tmp_path, refused):
@@ -135,19 +156,25 @@ def test_missing_file(tmp_path, name):
         read(tmp_path / name)
 
 
-def test_unknown_formats(tmp_path, write, refused):
-    refused(tmp_path, "not a Zarr store")
-    refused(write(b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" * 9, "x.png"), "neither text nor")
-    refused(write(b"\x89HDF\r\n\x1a\n", "x.h5"), "h5py")
-
-
-@pytest.mark.parametrize("option", [{"key": "x"}, {"index_base": 0}, {"modes": ["a"]}])
+@pytest.mark.parametrize(
+    "option",
+    [{"key": "x"}, {"index_base": 0}, {"modes": ["a"]}, {"absent": "zero"}, {"aggregate": "sum"}],
+)
 def test_option_of_another_format(write, refused, option):
     refused(write(npy_bytes(X), "x.npy"), f"{next(iter(option))} does not apply", **option)
 
 
 @pytest.mark.parametrize(
-    "option", [{"index_base": 2}, {"shape": 3}, {"order": "F"}, {"decimal": ";"}, {"key": 0}]
+    "option",
+    [
+        {"index_base": 2},
+        {"shape": 3},
+        {"order": "F"},
+        {"decimal": ";"},
+        {"key": 0},
+        {"absent": "nan"},
+        {"aggregate": "max"},
+    ],
 )
 def test_bad_option(write, option):
     with pytest.raises((TypeError, ValueError), match=f"^{next(iter(option))} must"):

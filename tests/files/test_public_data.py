@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.io
 from numpy.testing import assert_array_equal
 
 from betatensor.files.read import read
@@ -25,6 +26,20 @@ def test_sptensor(public_data, name, base):
     expected[tuple(rows[:, :3].astype(int).T - 1)] = rows[:, 3]
     x = read(public_data / f"toolbox/{name}.tns", index_base=base)
     assert_array_equal(x.to_dense(), expected)
+
+
+def test_symmetric_matrix_market(public_data):
+    path = public_data / "public/ds33.mtx"
+    x = read(path).to_dense()
+    assert_array_equal(x, scipy.io.mmread(path, spmatrix=False).toarray())
+    assert x.tolist() == [[0, 1, 3], [1, 2, 0], [3, 0, 0]]
+
+
+def test_parti(public_data):
+    rows = np.loadtxt(path := public_data / "public/3d_7.tns", skiprows=2)
+    expected = np.zeros((4, 4, 3))
+    expected[tuple(rows[:, :3].astype(int).T - 1)] = rows[:, 3]
+    assert_array_equal(read(path).to_dense(), expected)
 
 
 def test_dense(public_data):

@@ -1,5 +1,6 @@
 import gzip
 import sys
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -38,6 +39,8 @@ FORMS = {
     "float indices": ROWS.replace("2 3 1", "2.0e+00 3.0 1."),
     "repeats": ROWS.replace("4.5", "4\n2 3 1 0.5"),
     "extended": "3 3\n2 3 2\n" + ROWS,
+    "parti": "3\n2 3 2\n" + ROWS,
+    "taco": "%%MatrixMarket tensor coordinate real general\n% a\n2 3 2 3\n" + ROWS,
     "toolbox": "sptensor\n3 \n2 3 2 \n3 \n" + ROWS,
     "genten": "sptensor indices-start-at-zero\n3\n2 3 2\n3\n" + ZERO_BASED,
 }
@@ -46,7 +49,22 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("name", ["data.tns", "download"])
 def test_sparse_forms(write, form, name):
-    assert_array_equal(read(write(FORMS[form], name)).to_dense(), EXPECTED)
+    is_guess = name == "download" and form not in ("extended", "parti", "taco", "toolbox", "genten")
+    with pytest.warns(UserWarning, match="index_base") if is_guess else nullcontext():
+        assert_array_equal(read(write(FORMS[form], name)).to_dense(), EXPECTED)
+
+
+def test_an_option_settles_a_guess(write):
+    path = write("3 1 4 1\n5 9 2 6\n5 3 5 8\n", "x.txt")
+    with pytest.warns(UserWarning, match=r"\(5, 9, 5\).*loadtxt") as caught:
+        read(path)
+    assert [warning.filename for warning in caught] == [__file__]
+    assert read(path, index_base=1).shape == read(path, shape=(5, 9, 5)).shape
+
+
+def test_absent_and_aggregate(write):
+    x = read(write("1 1 7\n2 2 0\n1 1 8\n"), absent="missing", aggregate="mean")
+    assert_array_equal(x.to_dense(), [[7.5, np.nan], [np.nan, 0]])
 
 
 def test_index_base_zero(write):
@@ -112,6 +130,9 @@ def test_matrix_order(write):
         (MATRIX, {"order": "rows", "shape": (2, 3)}, "shape does not apply"),
         (ROWS, {"order": "rows"}, "order does not apply"),
         (FORMS["gzip"][:-12], {}, "cut short"),
+        ("3\n2 3 2\n", {}, "line 3: .*before any data"),
+        ("3\n2 2 2\n" + ROWS, {}, "line 3: .*column 2 takes 1 to 2"),
+        (FORMS["taco"].replace("general", "symmetric"), {}, "line 1: .*List every cell"),
         ("# nothing\n", {}, "before any data"),
     ],
 )

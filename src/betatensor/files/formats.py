@@ -17,6 +17,7 @@ from .table import read_parquet
 from .text import open_text
 from .tns import read_tns
 from .tns_lines import BANNER, is_content
+from .workbook import read_workbook
 from .zarr_folder import read_zarr
 
 _START_BYTES = 2**16
@@ -82,6 +83,7 @@ _READ = (
         suffixes=(".h5", ".hdf5", ".nc"),
     ),
     _PARQUET,
+    Format("a workbook", read_workbook, ("key", *_ROWS), member=r"xl/workbook\.xml"),
     TNS,
     Format(
         "a Matrix Market file",

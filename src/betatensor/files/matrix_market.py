@@ -33,7 +33,7 @@ def read_matrix_market(path: Path, aggregate: str | None = None) -> NDArray[Any]
     content = _checked_content(path)
     with parsing(_KIND):
         rows, columns, entries, *_ = scipy.io.mminfo(io.BytesIO(content))
-    if entries > len(content) + rows:  # A symmetric array lists half of them, in two bytes each.
+    if entries > 2 * len(content):  # A symmetric array lists only half of them.
         raise ValueError(
             f"The header declares {entries:,} entries in shape {(rows, columns)}, "
             f"which {len(content):,} bytes cannot hold. {DAMAGED}"

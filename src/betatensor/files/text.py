@@ -30,11 +30,6 @@ def open_text(path: Path) -> Iterator[TextIO]:
             yield text
 
 
-def read_text(path: Path, encoding: str | None) -> str:
-    """Decode a whole file."""
-    return "".join(text_blocks(path, encoding))
-
-
 def text_blocks(path: Path, encoding: str | None) -> Iterator[str]:
     """Decode a file exactly and with plain line ends, in pieces that may end within a line.
 

@@ -1,6 +1,5 @@
 """Text tensors: FROSTT, with the headers of other programs, and the Tensor Toolbox's formats."""
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ from ..checks import fits_in_memory
 from ..sparse_tensor import SparseTensor
 from .cells import from_cells
 from .compression import content_suffixes, most_content
-from .faults import refuse_options
+from .faults import refuse_options, warn
 from .text import open_text
 from .tns_header import Header, read_header
 from .tns_lines import LARGEST_INDEX, Chunk, LineReader, parse_cells, parse_values
@@ -39,11 +38,10 @@ def read_tns(
         x = _read_sparse(reader, header, aggregate)
     # Any matrix of whole numbers passes for rows of cells, so something else must vouch for it.
     if header.shape is None and index_base is None and ".tns" not in content_suffixes(path):
-        warnings.warn(
+        warn(
             f"{path}: Nothing names the format, so each row was taken for indices and a value, "
             f"which gives shape {x.shape}. If that is right, set index_base to 1 or use the "
-            "ending .tns. If the rows are those of a matrix, load it with numpy.loadtxt.",
-            stacklevel=3,
+            "ending .tns. If the rows are those of a matrix, load it with numpy.loadtxt."
         )
     return x
 
