@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .listing import Listing, boxes
+from .slice_counts import SliceCounts
 from .source import Source
 
 Position = tuple[int, ...]
@@ -31,7 +32,7 @@ class Survey:
     total: float = 0.0
     weighted_total: float = 0.0
     faults: dict[str, tuple[int, Position]] = dataclasses.field(default_factory=dict)
-    unobserved: list[NDArray[np.float64]] | None = None  # per mode, the count in each slice
+    unobserved: list[Any] | None = None  # per mode, an array or SliceCounts: a count per slice
 
     @classmethod
     def merged(cls, parts: Iterable[tuple[Position, "Survey"]], shape: Position) -> "Survey":
@@ -58,7 +59,7 @@ class Survey:
         """For each mode that has them, the slices with no observed cell."""
         cells = math.prod(shape)
         found = (
-            np.flatnonzero(counts >= float(cells // len(counts)))
+            np.flatnonzero(np.asarray(counts) >= float(cells // len(counts)))
             for counts in self.unobserved or ()
         )
         return {mode: slices for mode, slices in enumerate(found) if len(slices)}
@@ -97,8 +98,8 @@ def survey_listed(source: Source, listing: Listing) -> Survey:
     if listing.complete:
         # Only whole slices are counted: past 2⁵³ cells, a few observed ones would round away.
         survey.unobserved = [
-            (counts == 0) * float(math.prod(shape) // len(counts))
-            for counts in _slice_counts(known.coords, shape)
+            SliceCounts.where_none(indices, length, float(math.prod(shape) // length))
+            for indices, length in zip(known.coords.T, shape, strict=True)
         ]
         return survey
     holes, background = listing.where(missing), _survey_background(source)
@@ -107,7 +108,7 @@ def survey_listed(source: Source, listing: Listing) -> Survey:
     lost = survey.nans if holes.weights is None else float(holes.weights.sum(dtype=np.float64))
     survey.weight = background.weight - lost
     hidden = background.unobserved or [np.zeros(1)] * len(shape)
-    survey.unobserved = list(map(np.add, hidden, _slice_counts(holes.coords, shape)))
+    survey.unobserved = list(map(SliceCounts.of_cells, holes.coords.T, shape, hidden))
     return survey
 
 
@@ -127,10 +128,6 @@ def _survey_background(source: Source) -> Survey:
             for counts, length in zip(survey.unobserved, source.shape, strict=True)
         ]
     return survey
-
-
-def _slice_counts(coords: NDArray[np.int64], shape: Position) -> list[NDArray[np.intp]]:
-    return [np.bincount(c, minlength=n) for c, n in zip(coords.T, shape, strict=True)]
 
 
 @np.errstate(all="ignore")
