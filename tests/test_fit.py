@@ -130,13 +130,6 @@ def test_xarray_labels_reach_the_fit_and_align_the_mask():
     assert frames["site"].loc["c", 1] == fit.factors[0][2, 1]
     assert fit.transform(x.isel(year=[0, 1]), "year").shape == (2, 2)
     assert "CP of rank 2 on (site=6, year=5, band=4), beta=1" in repr(fit)
-    with pytest.raises(ValueError, match="other labels"):
-        fit.score(x.sortby("site", ascending=False))
-    with pytest.raises(ValueError, match="of init has other labels"):
-        bt.cp(x.sortby("site", ascending=False), 2, init=fit, fixed="site")
-    square = xr.DataArray(positive((3, 3)), dims=["from", "to"])
-    with pytest.raises(ValueError, match="needs the order"):
-        bt.cp(square, 1).score(square.T)
 
 
 def test_to_tensorly(decompose):

@@ -9,13 +9,14 @@ import numpy as np
 from .checks import mode_number
 from .fit import Fit, History
 from .fit.checkpoint import Checkpoint
-from .intake.labels import Labels, check_same_labels
+from .fit.given_start import given_start
+from .intake.labels import Labels
 from .intake.source import Source
 from .model import Model
 from .options import OPTIONS, Options, Settings, settings_from
 from .solver.driver import Run, opened, solve, warn_of_empty_slices
 from .solver.prepared import Prepared
-from .solver.start import HostBlocks, given_start, random_start
+from .solver.start import HostBlocks, random_start
 
 Function = TypeVar("Function", bound=Callable[..., Fit])
 
@@ -90,10 +91,7 @@ def _fit(
     source = Source.of(x, settings.mask, settings.cell_weights)
     model = model_for(source.shape)
     free = _free_blocks(model, settings, source.labels, fixes_modes)
-    given = None if settings.init is None else given_start(settings.init, model, free)
-    if isinstance(settings.init, Fit):
-        kept = [m for m in range(len(model.shape)) if not set(model.holders(m)) & set(free)]
-        check_same_labels("init", settings.init.labels, source.labels, kept)
+    given = None if settings.init is None else given_start(settings.init, model, free, source.axes)
     runs: list[Run] = []
     checkpoint = Checkpoint(settings.checkpoint, lambda: _best(runs, settings, source.labels))
     with opened(source, model, settings) as problem, checkpoint:

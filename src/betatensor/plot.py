@@ -10,6 +10,7 @@ from .backends import to_numpy
 from .checks import mode_number, one_of, whole_number
 from .extras import require
 from .fit import Fit
+from .intake.labels import default_name
 from .selection import RankSelection
 
 __all__ = ["factors", "history", "rank_selection"]
@@ -144,6 +145,8 @@ def _positions_by_mode(
     if categories is None:
         return [None if at is None or _are_codes(at) else at for at in found]
     listed = [categories] if isinstance(categories, int | str) else categories
+    unnamed = {default_name(m): m for m in range(len(found)) if default_name(m) not in labels}
+    listed = [unnamed.get(mode, mode) if isinstance(mode, str) else mode for mode in listed]
     modes = {mode_number("each of categories", mode, len(found), list(labels)) for mode in listed}
     return [
         None if mode in modes else np.arange(len(entries)) if at is None else at

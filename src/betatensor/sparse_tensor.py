@@ -104,9 +104,9 @@ def checked_absent(absent: Any) -> Absent:
 
 
 def on_cells_of(tensor: SparseTensor, values: NDArray[Any]) -> SparseTensor:
-    """`values` in the stored cells of `tensor`, and zeros elsewhere. No array is copied."""
+    """`values` in the stored cells of `tensor`, and zeros elsewhere, without labels or a copy."""
     result = copy.copy(tensor)
-    result.values, result.absent = values, "zero"
+    result.values, result.absent, result.labels = values, "zero", None
     return result
 
 

@@ -6,43 +6,67 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..backends import to_numpy
 from ..backends.numpy import NumpyBackend
 from ..divergence import Divergence, checked_beta
-from ..intake.source import Source
-from ..intake.survey import survey_dense
+from ..intake.labels import Axes, lenient
+from ..intake.lining_up import line_up, take_rows
+from ..intake.listing import listing_of
+from ..intake.source import Source, values_at
+from ..intake.survey import survey_dense, survey_listed
+from ..sparse_tensor import SparseTensor
+from .decomposition import Block, Decomposition, decomposition_of
 from .normalization import unit_columns
 
 
-@np.errstate(all="ignore")
 def beta_divergence(x: Any, y: Any, beta: float | str) -> float:
     """Return the β-divergence of data `x` from a model `y`, summed over the cells in float64.
 
-    NaN cells of `x` are left out. The result is infinite where the divergence is: at a zero of
-    `x` for β ≤ 0, and at a zero of `y` under a positive `x` for β ≤ 1.
+    Unobserved cells of `x` are left out, and labelled arrays are lined up by label. The result is
+    infinite where the divergence is: at a zero of `x` for β ≤ 0, and at a zero of `y` under a
+    positive `x` for β ≤ 1.
     """
     divergence = Divergence(checked_beta("beta", beta), NumpyBackend("float64"))
-    data, model = _nonnegative("x", x), _nonnegative("y", y)
-    if np.isnan(model.min()):
-        raise ValueError("y has NaN cells. Only x may have them, to mark a cell as unobserved.")
+    data, model = _cells_to_compare(Source.of(x), Source.of(y))
     try:
         shape = np.broadcast_shapes(data.shape, model.shape)
     except ValueError:
         raise ValueError(
             f"x has shape {data.shape} and y {model.shape}; they must match."
         ) from None
-    with np.nditer(
+    chunks = np.nditer(
         [np.broadcast_to(data, shape), np.broadcast_to(model, shape)],
-        flags=["external_loop", "buffered"],
+        flags=["external_loop", "buffered", "zerosize_ok"],
         op_dtypes=[np.float64] * 2,
         casting="same_kind",
         buffersize=divergence.backend.tile_cells,
-    ) as chunks:
+    )
+    with chunks, np.errstate(all="ignore"):
         return math.fsum(_chunk_loss(divergence, *chunk) for chunk in chunks)
 
 
-def _nonnegative(name: str, array: Any) -> NDArray[Any]:
-    source = Source.of(array).densified()
+def _cells_to_compare(x: Source, y: Source) -> tuple[NDArray[Any], NDArray[Any]]:
+    if x.axes and y.axes and len(y.axes) <= len(x.axes):
+        y = y.lined_up("y", "x", lenient(x.axes))
+    elif y.axes:
+        x = x.lined_up("x", "y", lenient(y.axes))
+    if not isinstance(x.mask, SparseTensor) or x.shape != y.shape or y.is_sharded:
+        return _nonnegative("x", x), _nonnegative("y", y)
+
+    # Only the listed cells of x are observed, so neither side is made dense.
+    for name, source in (("x", x), ("y", y)):
+        if source.is_listed:
+            survey_listed(source, listing_of(source)).refuse_faults(name)
+        else:
+            survey_dense(source).refuse_faults(name)
+    observed = listing_of(x)
+    model = values_at(y.values, observed.coords)
+    if y.mask is not None:
+        model = np.where(values_at(y.mask, observed.coords), model, np.nan)
+    return observed.values, model
+
+
+def _nonnegative(name: str, source: Source) -> NDArray[Any]:
+    source = source.densified()
     values = source.values if source.mask is None else np.where(source.mask, source.values, np.nan)
     values = np.atleast_1d(np.asarray(values))
     survey_dense(Source(values)).refuse_faults(name)
@@ -50,6 +74,8 @@ def _nonnegative(name: str, array: Any) -> NDArray[Any]:
 
 
 def _chunk_loss(divergence: Divergence, x: NDArray[Any], y: NDArray[Any]) -> float:
+    if np.any(np.isnan(y) & ~np.isnan(x)):
+        raise ValueError("y has NaN cells where x is observed. Fill them, or make x NaN there too.")
     beta, uncovered = divergence.beta, x[(y == 0) & (x > 0)]
     if (beta <= 0 and (x == 0).any()) or (beta <= 1 and uncovered.size):
         return math.inf
@@ -68,35 +94,55 @@ def match_score(a: Any, b: Any) -> float:
     """Return the similarity of two CP models, from 0 to 1, whatever their order and scale.
 
     Two components score the product, over the modes, of the cosines between their columns. The
-    result is the mean under the best pairing; a component left without a partner scores 0.
+    result is the mean under the best pairing; a component left without a partner scores 0. A dead
+    component, whose weight or one of whose columns is zero, is no part of its model and matches
+    nothing. Labelled models are lined up by label.
 
     Parameters
     ----------
     a, b
-        Each a CP `Fit`, a TensorLy CP tensor, or a list of factors.
+        Each a CP `Fit`, a CP tensor of TensorLy or pyttb, or a list of factors.
     """
     from scipy.optimize import linear_sum_assignment  # slow to import
 
-    first, second = _directions("a", a), _directions("b", b)
+    (first, wanted), (second, found) = _directions("a", a), _directions("b", b)
+    if len(found) == len(wanted):
+        arrangement = line_up("b", lenient(found), "a", wanted)
+        second = [
+            take_rows(second[k], arrangement.rows[k], 0) for k in np.argsort(arrangement.modes)
+        ]
     shapes = [tuple(map(len, factors)) for factors in (first, second)]
     if shapes[0] != shapes[1]:
         raise ValueError(f"a models shape {shapes[0]} and b {shapes[1]}; they must match.")
     scores = np.prod([u.T @ v for u, v in zip(first, second, strict=True)], axis=0)
     paired = scores[linear_sum_assignment(scores, maximize=True)]
-    return float(np.clip(paired.sum() / max(scores.shape), 0, 1))
+    return float(np.clip(paired.sum() / max(*scores.shape, 1), 0, 1))
 
 
-def _directions(name: str, model: Any) -> list[NDArray[np.float64]]:
-    parts = getattr(model, "factors", model)
-    if isinstance(parts, tuple) and len(parts) == 2 and isinstance(parts[1], list):
-        parts = parts[1]  # TensorLy's (weights, factors)
-    if not isinstance(parts, list | tuple):
-        raise TypeError(
-            f"{name} must be a CP Fit or a list of factors, not {type(model).__name__}."
-        )
-    factors = [np.abs(to_numpy(part), dtype=np.float64) for part in parts]
-    has_core = getattr(model, "core", None) is not None
-    if has_core or {f.ndim for f in factors} != {2} or len({f.shape[1] for f in factors}) != 1:
+def _directions(name: str, model: Any) -> tuple[list[NDArray[np.float64]], Axes]:
+    """Each factor's columns of the living components, at length 1; and each mode's axis."""
+    parts = _cp_parts(name, model)
+    factors = [np.abs(factor.values).astype(np.float64) for factor in parts.factors]
+    alive = np.all([factor.any(axis=0) for factor in factors], axis=0)
+    if parts.weights is not None:
+        alive &= parts.weights != 0
+    columns = [unit_columns(factor[:, alive])[0] for factor in factors]
+    directions = [factor / np.linalg.norm(factor, axis=0) for factor in columns]
+    return directions, tuple(factor.axes[0] for factor in parts.factors)
+
+
+def _cp_parts(name: str, model: Any) -> Decomposition:
+    parts = decomposition_of(name, model)
+    if parts is None:
+        if not isinstance(model, list | tuple):
+            raise TypeError(
+                f"{name} must be a CP Fit or a list of factors, not {type(model).__name__}."
+            )
+        factors = [Block.of(f"{name}'s factor {k}", factor) for k, factor in enumerate(model)]
+        parts = Decomposition(factors, weights=None, core=None)
+    ranks = {factor.values.shape[1:] for factor in parts.factors}
+    if parts.weights is not None:
+        ranks.add(parts.weights.shape)
+    if parts.core is not None or len(ranks) != 1 or len(ranks.pop()) != 1:
         raise ValueError(f"{name} must be a CP model: one matrix per mode, all of one rank.")
-    columns = [unit_columns(factor)[0] for factor in factors]
-    return [factor / np.linalg.norm(factor, axis=0) for factor in columns]
+    return parts

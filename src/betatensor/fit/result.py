@@ -14,13 +14,14 @@ from ..backends import Array, Backend, backend_class, home_of, to_numpy
 from ..checks import fits_in_memory
 from ..extras import require
 from ..files import saved
-from ..intake.labels import Labels
+from ..intake.labels import Labels, default_name
 from ..model import Model
 from ..model.contraction import Memo
 from ..model.cut import plan_cut
 from ..model.sampling import plan_sampling
 from ..options import Options
 from ..sparse_tensor import checked_coords
+from .mode_frames import ModeFrames
 from .normalization import normalized_parts
 from .reuse import Trained, mean_divergence, new_factor
 
@@ -193,10 +194,13 @@ class Fit:
         return kind((head, factors))
 
     def to_frames(self) -> dict[str, Any]:
-        """Return a pandas DataFrame for each mode's name: labels by components."""
+        """Return a pandas DataFrame for each mode's name: labels by components.
+
+        The keys `"mode_0"`, `"mode_1"` and so on answer too, whatever the names.
+        """
         self._need_factor_matrices("to_frames")
         pd = require("pandas", "tables")
-        frames = {}
+        frames = ModeFrames()
         for (name, labels), factor in zip(self._axes().items(), self.factors, strict=True):
             index, columns = pd.Index(labels, name=name), pd.RangeIndex(factor.shape[1])
             frames[name] = pd.DataFrame(
@@ -223,7 +227,7 @@ class Fit:
 
     def _axes(self) -> Labels:
         """`labels`, or plain names and numbers in their place."""
-        return self.labels or {f"mode_{m}": np.arange(n) for m, n in enumerate(self.shape)}
+        return self.labels or {default_name(m): np.arange(n) for m, n in enumerate(self.shape)}
 
     def _need_factor_matrices(self, action: str) -> None:
         if self._model.kind == "einsum":

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..backends import Array, Backend, to_numpy
 from ..checks import mode_number
-from ..intake.labels import Labels, check_same_labels
+from ..intake.labels import Axis, Labels, axes_of
 from ..intake.source import Source
 from ..model import Model
 from ..options import Settings, refuse, settings_from
@@ -37,8 +37,7 @@ class Trained(NamedTuple):
 
 
 def mean_divergence(trained: Trained, x: Any, mask: Any, cell_weights: Any) -> float:
-    source = Source.of(x, mask, cell_weights)
-    _check_alike(trained, source, "x", along=None)
+    source = _alike(trained, "x", x, mask, cell_weights, along=None)
     settings = trained.settings(source, {"max_iter": 0, "progress": False})
     runs: list[Run] = []
     with opened(source, trained.model, settings) as problem:
@@ -52,8 +51,7 @@ def new_factor(trained: Trained, x_new: Any, mode: Any, options: Mapping[str, An
     k, *others = trained.model.holders(mode)
     if others:
         raise ValueError(f"transform needs a mode that one block carries, but {mode} has several.")
-    source = Source.of(x_new, options.get("mask"), options.get("cell_weights"))
-    _check_alike(trained, source, "x_new", along=mode)
+    source = _alike(trained, "x_new", x_new, options.get("mask"), options.get("cell_weights"), mode)
     model, settings = trained.model.resized(source.shape), trained.settings(source, options)
 
     # Every new slice starts as the average old one, with all components within reach.
@@ -73,10 +71,18 @@ def new_factor(trained: Trained, x_new: Any, mode: Any, options: Mapping[str, An
         return trained.backend.adopt(to_numpy(factor))
 
 
-def _check_alike(trained: Trained, source: Source, name: str, along: int | None) -> None:
-    shape = trained.model.shape
+def _alike(
+    trained: Trained, name: str, x: Any, mask: Any, cell_weights: Any, along: int | None
+) -> Source:
+    """Data in the order and the shape of the fit, but for any new slices `along` a mode."""
+    shape, axes = trained.model.shape, axes_of(trained.labels)
+    if axes:
+        axes = tuple(Axis(None, a.name) if mode == along else a for mode, a in enumerate(axes))
+    source = Source.of(x, mask, cell_weights, assumed=axes)
+    if len(source.shape) == len(shape):
+        source = source.lined_up(name, "the fit", axes)
     kept = [mode for mode in range(len(shape)) if mode != along]
     if len(source.shape) != len(shape) or any(source.shape[m] != shape[m] for m in kept):
         allowed = "" if along is None else f" Only mode {along} may differ; keep it for one slice."
         raise ValueError(f"{name} has shape {source.shape}, but the fit has {shape}.{allowed}")
-    check_same_labels(name, source.labels, trained.labels, kept)
+    return source

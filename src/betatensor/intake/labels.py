@@ -1,6 +1,7 @@
 """The names of a tensor's modes, and the labels of their indices."""
 
-from collections.abc import Iterable, Mapping
+import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,53 @@ from numpy.typing import ArrayLike, NDArray
 Labels = dict[str, NDArray[Any]]
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Axis:
+    """What is known of one mode, to line it up with another."""
+
+    length: int | None  # None if any will do
+    name: str | None = None
+    labels: NDArray[Any] | None = None
+    lenient: bool = False  # whether to go by position, with a warning, where labels disagree
+
+
+Axes = tuple[Axis, ...]
+
+
+def default_name(mode: int) -> str:
+    return f"mode_{mode}"
+
+
+def axes_of(labels: Labels | None) -> Axes | None:
+    """The axes of a SparseTensor or a Fit. Default names show that the labels are a frame's."""
+    if not labels:
+        return None
+    names = [None if name == default_name(mode) else name for mode, name in enumerate(labels)]
+    return tuple(
+        Axis(len(entries), name, entries, lenient=None in names)
+        for name, entries in zip(names, labels.values(), strict=True)
+    )
+
+
+def labels_of(axes: Axes | None) -> Labels | None:
+    """Distinct names, and labels for every mode, with defaults for what the axes lack."""
+    if not axes:
+        return None
+    names = [default_name(m) if axis.name is None else axis.name for m, axis in enumerate(axes)]
+    labels = {}
+    for mode, (name, axis) in enumerate(zip(names, axes, strict=True)):
+        if names.count(name) > 1:  # as in a square table of cities by cities
+            name = f"{name}_{mode}"
+        labels[name] = np.arange(axis.length or 0) if axis.labels is None else axis.labels
+    return labels
+
+
+def lenient(axes: Axes) -> Axes:
+    return tuple(dataclasses.replace(axis, lenient=True) for axis in axes)
+
+
 def checked_labels(labels: Mapping[Any, ArrayLike], shape: tuple[int, ...]) -> Labels:
-    named = {str(name): _without_objects(np.asarray(entries)) for name, entries in labels.items()}
+    named = {str(name): without_objects(np.asarray(entries)) for name, entries in labels.items()}
     found = [entries.shape for entries in named.values()]
     if found != [(n,) for n in shape]:
         raise ValueError(
@@ -20,7 +66,7 @@ def checked_labels(labels: Mapping[Any, ArrayLike], shape: tuple[int, ...]) -> L
     return named
 
 
-def _without_objects(labels: NDArray[Any]) -> NDArray[Any]:
+def without_objects(labels: NDArray[Any]) -> NDArray[Any]:
     """Python objects could be saved only as a pickle, so they become numbers or text."""
     if not labels.dtype.hasobject or labels.ndim != 1:
         return labels
@@ -28,23 +74,3 @@ def _without_objects(labels: NDArray[Any]) -> NDArray[Any]:
     if all(isinstance(entry, int | float) for entry in entries):
         labels = np.array(entries)
     return np.array([str(entry) for entry in entries]) if labels.dtype.hasobject else labels
-
-
-def check_same_labels(
-    name: str, found: Labels | None, expected: Labels | None, modes: Iterable[int]
-) -> None:
-    """Cells are matched by position, so labels that disagree would be matched wrongly."""
-    if not (found and expected):
-        return
-    names, wanted = list(found), list(expected)
-    for mode in modes:
-        if names[mode] != wanted[mode] and names[mode] in wanted:
-            raise ValueError(f"{name} has the modes {names}, but needs the order {wanted}.")
-        entries, others = found[names[mode]], expected[wanted[mode]]
-        if not (
-            np.array_equal(entries, others) or list(map(str, entries)) == list(map(str, others))
-        ):
-            raise ValueError(
-                f"Mode {mode} ({names[mode]!r}) of {name} has other labels than the "
-                f"{wanted[mode]!r} that it must match. Give it the same labels, in the same order."
-            )

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from ..backends import home_of, to_numpy
-from ..extras import is_instance
+from ..backends import home_of
 from ..sparse_tensor import SparseTensor, cell_keys, on_cells_of
-from .labels import Labels, check_same_labels, checked_labels
+from .containers import is_sharded, is_xarray, plain, unpack
+from .labels import Axes, Axis, Labels, labels_of, lenient
+from .lining_up import SAME_LABELS, Leeway, line_up
+
+__all__ = ["Source", "is_sharded", "values_at"]
 
 
 @dataclass(frozen=True)
@@ -18,39 +20,67 @@ class Source:
     """Each array is a NumPy array, a SparseTensor or a Dask array.
 
     A dense mask or weight has the data's order, and length 1 in the modes where it does not vary.
+    A SparseTensor here has no labels of its own, and its absent cells are zeros.
     """
 
     values: Any
     mask: Any = None
     weights: Any = None
-    labels: Labels | None = None
+    axes: Axes | None = None
     home: tuple[str, Any] = ("numpy", None)
     resident: Any = None  # dense values as their own library holds them, to spare a second copy
 
     @classmethod
-    def of(cls, x: Any, mask: Any = None, cell_weights: Any = None) -> "Source":
-        labels = x.labels if isinstance(x, SparseTensor) else None
-        if _is_labelled(x):
-            labels = checked_labels({mode: x[mode].values for mode in x.dims}, x.shape)
-            x, mask, cell_weights = x.data, _aligned(mask, x), _aligned(cell_weights, x)
-        values = _plain("x", x)
+    def of(
+        cls, x: Any, mask: Any = None, cell_weights: Any = None, *, assumed: Axes | None = None
+    ) -> "Source":
+        """A labelled mask or weight follows the axes of `x`, or else a fit's `assumed`."""
+        for name, given in (("mask", mask), ("cell_weights", cell_weights)):
+            if is_xarray(x) and is_xarray(given) and not set(given.dims) <= set(x.dims):
+                raise ValueError(f"{name} has the modes {given.dims}, but x has {x.dims}.")
+        array, axes = unpack("x", x)
+        values = plain("x", array)
         if any(math.isnan(length) for length in values.shape):
             raise ValueError("x has chunks of unknown size. Call x.compute_chunk_sizes() first.")
         if 0 in values.shape:
             raise ValueError(f"x has shape {values.shape}, so it has no cells to fit.")
-        for name, given in (("mask", mask), ("cell_weights", cell_weights)):
-            if isinstance(given, SparseTensor) and given.ndim == values.ndim:
-                check_same_labels(name, given.labels, labels, range(values.ndim))
-        mask, weights = _mask(mask, values.shape), _weights(cell_weights, values.shape)
-        if np.ma.is_masked(x):
-            mask = _both(mask, ~np.ma.getmaskarray(x))
-        if isinstance(values, SparseTensor) and values.absent == "missing":
-            mask = _both(mask, on_cells_of(values, np.ones(values.nnz, bool)))
+        target, wanted = "x", axes
+        if assumed and not axes:
+            target, wanted = "the fit", lenient(assumed)
+        elif axes and isinstance(x, SparseTensor) and (is_xarray(mask) or is_xarray(cell_weights)):
+            wanted = lenient(axes)  # version 0.1 paired these by position
+        mask = _mask(_lined_up("mask", mask, target, wanted), values.shape)
+        weights = _weights(_lined_up("cell_weights", cell_weights, target, wanted), values.shape)
+        if isinstance(array, np.ma.MaskedArray) and np.ma.is_masked(array):
+            mask = _both(mask, ~np.ma.getmaskarray(array))
+        if isinstance(values, SparseTensor):
+            if values.absent == "missing":
+                mask = _both(mask, on_cells_of(values, np.ones(values.nnz, bool)))
             values = on_cells_of(values, values.values)
-        home = home_of(x)
+        home = home_of(array)
         on_device = home[0] != "numpy" and isinstance(values, np.ndarray)
-        resident = (x.detach() if hasattr(x, "detach") else x) if on_device else None
-        return cls(values, mask, weights, labels, home, resident)
+        resident = (array.detach() if hasattr(array, "detach") else array) if on_device else None
+        return cls(values, mask, weights, axes, home, resident)
+
+    def lined_up(self, name: str, target: str, wanted: Axes | None) -> "Source":
+        """The same cells in the order of `target`. Without labels on both sides, nothing moves."""
+        if not (self.axes and wanted) or len(self.axes) > len(wanted):
+            return self
+        # Where only listed cells are observed, a slice that is left out is merely unobserved.
+        is_complete = isinstance(self.values, SparseTensor) and isinstance(self.mask, SparseTensor)
+        leeway: Leeway = frozenset({"lacking"}) if is_complete else SAME_LABELS
+        arrangement = line_up(name, self.axes, target, wanted, leeway)
+        if arrangement.changes_nothing:
+            return self
+        values, mask, weights = map(arrangement.apply, (self.values, self.mask, self.weights))
+        axes = [Axis(1)] * len(wanted)
+        for axis, mode, rows in zip(self.axes, arrangement.modes, arrangement.rows, strict=True):
+            axes[mode] = axis if rows is None else wanted[mode]
+        return Source(values, mask, weights, tuple(axes), self.home)
+
+    @property
+    def labels(self) -> Labels | None:
+        return labels_of(self.axes)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -75,10 +105,6 @@ class Source:
         return Source(values, mask, weights)
 
 
-def is_sharded(array: Any) -> bool:
-    return is_instance(array, "dask.array", "Array")
-
-
 def values_at(array: Any, coords: Any) -> Any:
     """The entries of a dense array that broadcasts to the data, or of a SparseTensor."""
     if not isinstance(array, SparseTensor):
@@ -93,77 +119,21 @@ def values_at(array: Any, coords: Any) -> Any:
     return np.where(stored[nearest] == sought, array.values[nearest], array.dtype.type(0))
 
 
-def _is_labelled(array: Any) -> bool:
-    return is_instance(array, "xarray", "DataArray")
-
-
-def _fills_with_nan(array: Any) -> bool:
-    return is_instance(array, "sparse", "SparseArray") and bool(np.isnan(array.fill_value))
-
-
-def _aligned(array: Any, x: Any) -> Any:
-    """Line up a labelled mask or weight with `x` by the names of its modes."""
-    if not _is_labelled(array):
+def _lined_up(name: str, given: Any, target: str, wanted: Axes | None) -> Any:
+    """A mask or weights, as a plain array in the order of the data."""
+    if given is None:
+        return None
+    array, axes = unpack(name, given)
+    array = plain(name, array.filled(0) if isinstance(array, np.ma.MaskedArray) else array)
+    if not (axes and wanted) or len(axes) > len(wanted):
         return array
-    if strangers := set(array.dims) - set(x.dims):
-        raise ValueError(f"The mask or weights have modes {strangers}, but x has {x.dims}.")
-    for mode, index in array.indexes.items():
-        if mode in x.indexes and not index.equals(x.indexes[mode]):
-            raise ValueError(
-                f"The mask or weights label {mode!r} differently from x. Use reindex_like(x)."
-            )
-    return array.expand_dims([m for m in x.dims if m not in array.dims]).transpose(*x.dims).data
-
-
-def _plain(name: str, array: Any) -> Any:
-    if _is_labelled(array):
-        array = array.data
-    if is_instance(array, "zarr", "Array"):
-        raise TypeError(f"{name} is a Zarr array. Wrap it with dask.array.from_zarr.")
-    if not (isinstance(array, SparseTensor) or is_sharded(array)):
-        sparse = _as_sparse_tensor(name, array)
-        array = _as_numpy(name, array) if sparse is None else sparse
-    if array.dtype.kind not in "biufc":
-        raise TypeError(
-            f"{name} must be an array of numbers, not of {array.dtype}. "
-            "For a file use betatensor.read, and for a table betatensor.from_table."
-        )
-    return array
-
-
-def _as_numpy(name: str, array: Any) -> Any:
-    try:
-        return to_numpy(array)
-    except ValueError as error:
-        raise ValueError(f"{name} is not a rectangular array: {error}") from error
-
-
-def _as_sparse_tensor(name: str, array: Any) -> SparseTensor | None:
-    if scipy.sparse.issparse(array):
-        listed = array.tocoo()
-        return SparseTensor(np.stack(listed.coords, axis=1), listed.data, listed.shape)
-    if is_instance(array, "sparse", "SparseArray"):
-        if array.fill_value != 0 and not (name == "x" and _fills_with_nan(array)):
-            raise ValueError(
-                f"{name} has fill_value={array.fill_value}, but absent cells must be 0 (or NaN "
-                "in x, for unobserved). Convert it with todense()."
-            )
-        listed = array.asformat("coo")
-        if _fills_with_nan(array):
-            return SparseTensor(listed.coords.T, listed.data, listed.shape, absent="missing")
-        return SparseTensor(listed.coords.T, listed.data, listed.shape)
-    if is_instance(array, "torch", "Tensor") and "sparse" in str(array.layout):
-        listed = array.detach().to_sparse_coo().coalesce()
-        coords, values = to_numpy(listed.indices()).T, to_numpy(listed.values())
-        if values.ndim > 1:  # a hybrid tensor stores dense slices
-            entry, *within = np.nonzero(values)
-            coords, values = np.column_stack([coords[entry], *within]), values[(entry, *within)]
-        return SparseTensor(coords, values, tuple(listed.shape))
-    return None
+    leeway: Leeway = frozenset({"extra"})
+    if isinstance(array, SparseTensor):  # it hides all that it does not list
+        leeway |= {"lacking"}
+    return line_up(name, axes, target, wanted, leeway).apply(array)
 
 
 def _broadcastable(name: str, array: Any, shape: tuple[int, ...]) -> Any:
-    array = _plain(name, array.filled(0) if isinstance(array, np.ma.MaskedArray) else array)
     padded = (1,) * (len(shape) - array.ndim) + tuple(array.shape)
     if len(padded) > len(shape) or any(a not in (1, b) for a, b in zip(padded, shape, strict=True)):
         raise ValueError(

@@ -1,0 +1,112 @@
+"""The user's `init`, as checked blocks in the order of the data."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..intake.labels import Axes
+from ..intake.lining_up import Leeway, match_modes, match_rows, rows_by_label, take_rows
+from ..model import Model
+from ..solver.start import HostBlocks
+from .decomposition import Block, Decomposition, blocks_of_fit, decomposition_of
+from .result import Fit
+
+_MAY_COVER_MORE: Leeway = frozenset({"extra"})
+
+
+def given_start(init: Any, model: Model, free: Sequence[int], axes: Axes | None) -> HostBlocks:
+    """The blocks of `init`, for data with these axes. CP weights go into a block that is free."""
+    given, weights = _blocks_and_weights(init, model, axes)
+    arrays = [block.values for block in given]
+    if axes and [array.ndim for array in arrays] == list(map(len, model.terms)):
+        arrays = _with_rows_lined_up(given, model, free, axes)
+    blocks = [_checked(f"block {k}", array) for k, array in enumerate(arrays)]
+    found = tuple(block.shape for block in blocks)
+    if found != model.block_shapes:
+        raise ValueError(
+            f"init has blocks of shapes {found}, but the model {model.subscripts!r} needs "
+            f"{model.block_shapes}. Check the ranks and the order of the blocks."
+        )
+    if weights is not None:
+        k = free[0] if free else 0
+        if weights.shape != blocks[k].shape[1:]:
+            raise ValueError(f"init has weights of shape {weights.shape}; give one per component.")
+        blocks[k] = blocks[k] * _checked("weights", weights)
+    return blocks
+
+
+def _blocks_and_weights(
+    init: Any, model: Model, axes: Axes | None
+) -> tuple[list[Block], NDArray[Any] | None]:
+    if isinstance(init, Fit) and model.kind == "einsum":
+        labelled = zip(init.blocks, blocks_of_fit(init), strict=True)
+        return [Block(Block.of("init", block).values, own.axes) for block, own in labelled], None
+    parts = decomposition_of("init", init)
+    if parts is None:
+        if not isinstance(init, list | tuple):
+            raise TypeError(
+                "init must be a list of blocks, a Fit, or a CP or Tucker tensor of TensorLy or "
+                f"pyttb, not {type(init).__name__}. Leave it out for a random start."
+            )
+        blocks = [Block.of(f"init's block {k}", block) for k, block in enumerate(init)]
+        if model.kind == "einsum" or len(blocks) != len(model.terms):
+            return blocks, None
+        core = None if model.core_block is None else blocks[model.core_block]
+        parts = Decomposition([blocks[k] for k in model.factor_blocks], None, core)
+
+    has_core, needs_core = parts.core is not None, model.core_block is not None
+    if has_core != needs_core or len(parts.factors) != len(model.factor_blocks):
+        cores = [] if parts.core is None else [parts.core]
+        return cores + parts.factors, None  # refused for its shapes
+    if axes and model.kind != "einsum":
+        parts = _with_modes_lined_up(parts, axes)
+    placed = dict(zip(model.factor_blocks, parts.factors, strict=True))
+    if model.core_block is not None and parts.core is not None:
+        placed[model.core_block] = parts.core
+    return [placed[k] for k in sorted(placed)], parts.weights
+
+
+def _with_modes_lined_up(parts: Decomposition, axes: Axes) -> Decomposition:
+    core = parts.core
+    has_matrices = all(factor.values.ndim == 2 for factor in parts.factors)
+    if not has_matrices or (core is not None and core.values.ndim != len(axes)):
+        return parts  # refused for its shapes
+    order = np.argsort(match_modes(tuple(factor.axes[0] for factor in parts.factors), axes))
+    if core is not None:
+        core = Block(core.values.transpose(order), tuple(core.axes[k] for k in order))
+    return Decomposition([parts.factors[k] for k in order], parts.weights, core)
+
+
+def _with_rows_lined_up(
+    blocks: list[Block], model: Model, free: Sequence[int], axes: Axes
+) -> list[NDArray[Any]]:
+    arrays = [block.values for block in blocks]
+    fixed_places, fixed_pairs = [], []
+    for mode, wanted in enumerate(axes):
+        holders = model.holders(mode)
+        for k in holders:
+            axis = model.terms[k].index(model.modes[mode])
+            found = blocks[k].axes[axis]
+            if set(holders).isdisjoint(free):
+                fixed_places.append((k, axis))
+                fixed_pairs.append((found, wanted))
+            else:  # other labels are no mistake here: last year's fit can start this year's
+                rows, _ = rows_by_label(found, wanted, _MAY_COVER_MORE)
+                arrays[k] = take_rows(arrays[k], rows, axis)
+    fixed_rows = match_rows("init", "x", fixed_pairs, _MAY_COVER_MORE)
+    for (k, axis), rows in zip(fixed_places, fixed_rows, strict=True):
+        arrays[k] = take_rows(arrays[k], rows, axis)
+    return arrays
+
+
+def _checked(name: str, array: NDArray[Any]) -> NDArray[np.float64]:
+    if array.dtype.kind == "c":
+        raise TypeError(f"init's {name} must hold real numbers, not {array.dtype}.")
+    if count := np.count_nonzero(~(np.isfinite(array) & (array >= 0))):
+        raise ValueError(
+            f"init's {name} has {count} negative or non-finite entries. "
+            "A start must be nonnegative: clip it, or take its absolute value."
+        )
+    return array.astype(np.float64)

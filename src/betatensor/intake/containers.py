@@ -1,0 +1,160 @@
+"""What other libraries' containers hold. None of those libraries is imported here."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from ..backends import to_numpy
+from ..extras import is_instance
+from ..sparse_tensor import SparseTensor
+from .frames import axes_of_indexes, numbers_of
+from .labels import Axes, Axis, axes_of, lenient, without_objects
+from .lining_up import line_up
+
+_REMEDY = "For a file use betatensor.read, and for a table betatensor.from_table."
+
+
+class Contents(NamedTuple):
+    array: Any  # still of its own library, and on its own device
+    axes: Axes | None  # None if it has neither names nor labels
+
+
+def unpack(name: str, container: Any) -> Contents:
+    """Part the argument `name` into its array and its labels."""
+    if isinstance(container, SparseTensor):
+        return Contents(container, axes_of(container.labels))
+    if is_xarray(container):
+        return Contents(container.data, _xarray_axes(container))
+    if _is_pandas(container):
+        names = [index.name for index in container.axes]
+        return Contents(numbers_of(name, container), axes_of_indexes(container.axes, names))
+    if is_instance(container, "anndata", "AnnData"):
+        return _unpack_anndata(name, container)
+    if is_instance(container, "pyttb", "tensor"):
+        return Contents(container.data, None)
+    if is_instance(container, "pyttb", "sptensor"):
+        coords = container.subs.reshape(-1, len(container.shape))
+        return Contents(SparseTensor(coords, container.vals.ravel(), container.shape), None)
+    if isinstance(container, list | tuple) and _holds_more_than_numbers(container):
+        return _stack(name, container)
+    return Contents(container, None)
+
+
+def plain(name: str, array: Any) -> Any:
+    """An unpacked array as a NumPy array, a SparseTensor or a Dask array, of numbers."""
+    if is_instance(array, "zarr", "Array"):
+        raise TypeError(f"{name} is a Zarr array. Wrap it with dask.array.from_zarr.")
+    if is_instance(array, "xarray", "Dataset"):
+        raise TypeError(
+            f"{name} is an xarray Dataset. Choose one of its variables, {list(array.data_vars)}, "
+            "or stack them with to_dataarray()."
+        )
+    if hasattr(array, "factor_matrices"):
+        raise TypeError(
+            f"{name} is a {type(array).__name__}, which is a model. Pass its full() as data, or "
+            "itself as init."
+        )
+    converted = array
+    if not (isinstance(array, SparseTensor) or is_sharded(array)):
+        sparse = _as_sparse_tensor(name, array)
+        converted = _as_numpy(name, array) if sparse is None else sparse
+    if converted.dtype.kind not in "biufc":
+        found = type(array).__name__
+        if converted.ndim:
+            found += f" of {converted.dtype}"
+        raise TypeError(f"{name} must be an array of numbers, not {found}. {_REMEDY}")
+    return converted
+
+
+def is_sharded(array: Any) -> bool:
+    return is_instance(array, "dask.array", "Array")
+
+
+def is_xarray(array: Any) -> bool:
+    return is_instance(array, "xarray", "DataArray")
+
+
+def _is_pandas(array: Any) -> bool:
+    return is_instance(array, "pandas", "DataFrame") or is_instance(array, "pandas", "Series")
+
+
+def _xarray_axes(array: Any) -> Axes:
+    axes = []
+    for mode, length in zip(array.dims, array.shape, strict=True):
+        labels = without_objects(array[mode].values) if mode in array.coords else None
+        axes.append(Axis(length, str(mode), labels))
+    return tuple(axes)
+
+
+def _unpack_anndata(name: str, annotated: Any) -> Contents:
+    matrix = annotated.X
+    if matrix is None:
+        raise ValueError(f"{name} is an AnnData without X. Set its X to one of its layers.")
+    if hasattr(matrix, "to_memory"):  # sparse, and still in its file
+        matrix = matrix.to_memory()
+    rows, columns = annotated.obs_names, annotated.var_names
+    names = [rows.name or "obs", columns.name or "var"]
+    return Contents(matrix, axes_of_indexes([rows, columns], names))
+
+
+def _holds_more_than_numbers(nested: Sequence[Any]) -> bool:
+    """Whether nested lists hold masks or labels, which NumPy would drop."""
+    one_of_each_type = dict(zip(map(type, nested), nested, strict=True)).values()
+    for item in one_of_each_type:
+        if isinstance(item, np.ma.MaskedArray) or is_xarray(item) or _is_pandas(item):
+            return True
+    if not any(isinstance(item, list | tuple) for item in one_of_each_type):
+        return False
+    return any(isinstance(item, list | tuple) and _holds_more_than_numbers(item) for item in nested)
+
+
+def _stack(name: str, items: Sequence[Any]) -> Contents:
+    """Slices along a new first mode, each with its mask, and lined up with the first."""
+    contents = [unpack(name, item) for item in items]
+    first = contents[0].axes
+    slices = []
+    for array, axes in contents:
+        if not isinstance(array, np.ma.MaskedArray):
+            array = _as_numpy(name, array)
+        if first and axes and len(axes) == len(first):
+            arrangement = line_up(f"A slice of {name}", lenient(axes), "the first", first)
+            array = arrangement.apply(array)
+        slices.append(array)
+    if len(shapes := {array.shape for array in slices}) > 1:
+        raise ValueError(f"{name} is not a rectangular array: its slices have shapes {shapes}.")
+    return Contents(np.ma.stack(slices), lenient((Axis(len(items)), *first)) if first else None)
+
+
+def _as_numpy(name: str, array: Any) -> Any:
+    try:
+        return to_numpy(array)
+    except ValueError as error:
+        raise ValueError(
+            f"{name} is not a rectangular array, but an uneven {type(array).__name__}: {error}"
+        ) from error
+
+
+def _as_sparse_tensor(name: str, array: Any) -> SparseTensor | None:
+    if scipy.sparse.issparse(array):
+        listed = array.tocoo()
+        return SparseTensor(np.stack(listed.coords, axis=1), listed.data, listed.shape)
+    if is_instance(array, "sparse", "SparseArray"):
+        listed = array.asformat("coo")
+        if name == "x" and np.isnan(array.fill_value):
+            return SparseTensor(listed.coords.T, listed.data, listed.shape, absent="missing")
+        if array.fill_value != 0:
+            raise ValueError(
+                f"{name} has fill_value={array.fill_value}, but absent cells must be 0 (or NaN "
+                "in x, for unobserved). Convert it with todense()."
+            )
+        return SparseTensor(listed.coords.T, listed.data, listed.shape)
+    if is_instance(array, "torch", "Tensor") and "sparse" in str(array.layout):
+        listed = array.detach().to_sparse_coo().coalesce()
+        coords, values = to_numpy(listed.indices()).T, to_numpy(listed.values())
+        if values.ndim > 1:  # a hybrid tensor stores dense slices
+            entry, *within = np.nonzero(values)
+            coords, values = np.column_stack([coords[entry], *within]), values[(entry, *within)]
+        return SparseTensor(coords, values, tuple(listed.shape))
+    return None

@@ -1,0 +1,12 @@
+"""Warnings that point at the user's own line."""
+
+import inspect
+import warnings
+
+
+def warn(message: str) -> None:
+    """Warn at the line that called into this package, from whatever depth."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("betatensor."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
