@@ -6,7 +6,8 @@ nav:
   - Getting started: index.md
   - Choosing a model: choosing.md
   - Data: data.md
-  - Files and tables: files.md
+  - Files: files.md
+  - Tables: tables.md
   - Saving and resuming: saving.md
   - The command line: command-line.md
   - Backends and threads: backends.md
