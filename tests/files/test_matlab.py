@@ -199,6 +199,11 @@ def test_version_4(tmp_path):
     assert_array_equal(read(tmp_path / "x.mat"), X[0])
 
 
+def test_hdf5_under_an_older_banner(tmp_path, write):
+    save_hdf5(path := tmp_path / "x.mat", {"x": X})
+    assert_array_equal(read(write(path.read_bytes().replace(b"7.3", b"7.0", 1), "x")), X)
+
+
 def test_doubles_stored_as_bytes_come_back_as_doubles(tmp_path, write):
     scipy.io.savemat(tmp_path / "x.mat", {"x": np.eye(2, dtype=np.uint8)})
     content = bytearray((tmp_path / "x.mat").read_bytes())

@@ -54,7 +54,7 @@ def _via_numpy(function: str) -> str:
 _ROWS = ("modes", "value", "absent", "aggregate")
 _ZARR = Format("a Zarr store", read_zarr, ("key",))
 _PARQUET = Format("a Parquet table", read_parquet, _ROWS, rb"PAR1\x15", suffixes=(".parquet",))
-_MATLAB = Format("a MATLAB file", read_mat, ("key",), rb"MATLAB (5\.0|7\.3)", suffixes=(".mat",))
+_MATLAB = Format("a MATLAB file", read_mat, ("key",), rb"MATLAB (5\.0|7\.\d)", suffixes=(".mat",))
 _TABLE = Format(
     "a CSV or TSV table",
     read_delimited,

@@ -43,7 +43,7 @@ def classic_variables(path: Path, root: str | None) -> Iterator[Variable]:
         # Fields, and an object's class, show only once the whole is loaded.
         if kind in ("struct", "cell", "object") and root in (None, name):
             _check_declared(shape, path)
-            yield from _loaded_parts(name, _load_classic(path, name))
+            yield from _loaded_parts(name, _load_classic(path, name, has_parts=True))
         else:
             yield Variable(name, kind, shape, partial(_load_array, path, name, kind, shape))
 
@@ -84,8 +84,7 @@ def _load_array(path: Path, name: str, kind: str, shape: tuple[int, ...]) -> Any
     if kind not in ("sparse", "logical"):
         _check_declared(shape, path)
         fits_in_memory(shape, np.dtype(kind).itemsize, TOO_LARGE)
-    array = _load_classic(path, name)
-    return array if scipy.sparse.issparse(array) else _real(array)
+    return _load_classic(path, name, has_parts=False)
 
 
 def _real(array: NDArray[Any]) -> NDArray[Any]:
@@ -102,17 +101,20 @@ def _check_declared(shape: tuple[int, ...], path: Path) -> None:
         )
 
 
-def _load_classic(path: Path, name: str) -> Any:
+def _load_classic(path: Path, name: str, has_parts: bool) -> Any:
     load = partial(scipy.io.loadmat, str(path), appendmat=False, variable_names=[name])
     with parsing(KIND), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         # MATLAB stores whole doubles in small integer types. mat_dtype undoes that,
         # but also drops imaginary parts, with no more than a warning.
         variable = load(mat_dtype=True, spmatrix=False)[name]
-        if any(warning.category is np.exceptions.ComplexWarning for warning in caught):
+        is_complex = any(warning.category is np.exceptions.ComplexWarning for warning in caught)
+        if is_complex and has_parts:  # The part that is wanted may be real.
             variable = load(spmatrix=False)[name]
         if isinstance(variable, str):  # SciPy's way to report a variable that it cannot read
             raise ValueError(variable)
+    if is_complex and not has_parts:
+        raise ValueError(_COMPLEX)
     return variable
 
 
