@@ -54,6 +54,12 @@ def test_rows_without_a_label_leave_no_trace(table):
     assert [a.tolist() for a in x.labels.values()] == [["A", "B"], ["x", "y"]]
 
 
+def test_each_warning_comes_once(table):
+    with pytest.warns(UserWarning, match="Left out|swapped") as caught:
+        table("1/2/24,x,1 / 3/1/24,x,1 /  ,x,1 / ,x,1")
+    assert len(caught) == 2
+
+
 def test_summed_measurements(table):
     with pytest.warns(UserWarning, match="measurements.*aggregate"):
         assert_allclose(table("A,x,7.1 / A,x,7.3").values, [14.4])

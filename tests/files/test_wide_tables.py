@@ -40,6 +40,8 @@ def test_numbers_as_labels(write):
     assert labels_of(x) == {"nm": [250.5, 251], "column": [2020, 2021]}
     with pytest.warns(UserWarning, match="numbers under 'x' were taken for row labels"):
         read(write("x,y\n3,1\n1,1\n2,1\n", "x.csv"))
+    with pytest.warns(UserWarning, match="Line 1 was taken for the header"):
+        read(write("A,1,2\nB,3,4\n", "x.csv"))
 
 
 def test_empty_cells(write):
@@ -61,6 +63,7 @@ def test_repeated_rows_need_aggregate(write, refused):
     [
         (WIDE + "Chur,1,few\n", "'few' under 'high' is not a number.*Set modes"),
         ("city,a,a\nThun,1,2\n", "distinct names"),
+        ("city,a,\nThun,1,2\nBern,3,4\n", "distinct names"),
         ("city\nThun\n", "only one column"),
         ("city,a,b\n", "no rows"),
         ("1,2,3\n4,5,6\n", "line 1: .*where the header should be"),

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..extras import require
-from .faults import warn
+from ..warning import warn
 
 _MONTHS = "january february march april may june july august september october november december"
 _WEEKDAYS = ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"]
@@ -34,7 +34,7 @@ def in_time_order(texts: list[str], mode: object) -> list[str] | None:
     if all(map(_ISO.fullmatch, texts)):
         return sorted(texts)
     # The first text alone spares a long list of names the work.
-    if _readings(texts[:1]) == {} or not (readings := _readings(texts)):
+    if not _readings(texts[:1]) or not (readings := _readings(texts)):
         return None
     taken, times = next(iter(readings.items()))
     for month_first, day_first in _SWAPPED.items():

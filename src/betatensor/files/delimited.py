@@ -14,7 +14,7 @@ from ..sparse_tensor import Absent, SparseTensor
 from .columns import find_columns, no_modes_fault, wanted_columns
 from .decimals import NotANumberError, parse_numbers
 from .faults import Locate, listed
-from .header import DELIMITERS, HEADER_WITHIN_LINES, Header, find_header, refuse_header_of_numbers
+from .header import DELIMITERS, HEADER_WITHIN_LINES, Header, check_header_of_numbers, find_header
 from .rows import Aggregate, Rules, long_tensor, wide_tensor
 from .text import text_blocks
 
@@ -63,7 +63,9 @@ class _Sheet(NamedTuple):
                     "entry that has one and double the mark."
                 )
             if len(fields) != width or (header.ends_in_delimiter and fields[-1].strip()):
-                ending = ", and the first rows an empty one more" * header.ends_in_delimiter
+                ending = (
+                    " and the first rows end in a delimiter" if header.ends_in_delimiter else ""
+                )
                 raise ValueError(
                     f"line {line}: Found {len(fields)} fields, but the header on line "
                     f"{header.line} has {len(header.columns)}{ending}. Mend or remove the row, "
@@ -264,6 +266,6 @@ def _wide_tensor(
     except NotANumberError as error:
         cause = f"{error.found} under {names[1 + error.position // count]!r} is not a number"
         raise no_modes_fault(names, cause) from None
-    refuse_header_of_numbers(names, header.line)
+    check_header_of_numbers(names, header.line)
     matrix = values.reshape(len(used) - 1, count).T
     return wide_tensor(columns[used[0]].to_pandas(), names, matrix, rules, decimal or ".")

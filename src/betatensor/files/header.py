@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ..warning import warn
 from .columns import loose
 
 DELIMITERS = ",\t;| "
@@ -53,7 +54,7 @@ def find_header(lines: list[str], names: Sequence[str], delimiters: str) -> Head
     return _fitted_to_rows(header, below, delimiter)
 
 
-def refuse_header_of_numbers(columns: list[str], line: int) -> None:
+def check_header_of_numbers(columns: list[str], line: int) -> None:
     """Years or wavelengths may head a wide table, but they are sorted, and follow a name."""
     corner, *names = columns
     if not corner or not all(map(_NUMERIC.fullmatch, names)):
@@ -67,6 +68,14 @@ def refuse_header_of_numbers(columns: list[str], line: int) -> None:
         raise ValueError(
             f"line {line}: Found numbers where the header should be. Add a header or, if this "
             "is one, leave its first entry empty. For a plain matrix, use numpy.loadtxt."
+        )
+    # A few numbers are often sorted by chance.
+    are_years = all(re.fullmatch(r"(18|19|20)\d\d", name) for name in names)
+    steps = {after - before for before, after in itertools.pairwise(numbers)}
+    if not (are_years or len(numbers) > 4 or (len(numbers) > 2 and len(steps) == 1)):
+        warn(
+            f"Line {line} was taken for the header, though it holds numbers. If it is data, add "
+            "a header. Otherwise leave its first entry empty."
         )
 
 
@@ -108,13 +117,16 @@ def _first_full_line(records: list[_Record], delimiter: str) -> int:
     usual = Counter(len(record.fields) for record in filled[::-1]).most_common(1)[0][0]
     first = max(filled, key=lambda r: sum(map(bool, r.fields[1:usual])))
     above = records[max(first.line - 2, 0)]
+    is_data = set(_kinds(first.fields[1:])) <= {"number", "empty"}
     if len(above.fields) == len(first.fields) - 1 and all(above.fields):
-        from_r = above.text.startswith('"') and first.text.startswith('"')
-        is_data = set(_kinds(first.fields[1:])) <= {"number", "empty"}
-        if from_r or (is_data and (len(above.fields) > 1 and delimiter != ",")):
+        is_quoted = above.text.startswith('"') and first.text.startswith('"')
+        is_bare = is_data and len(above.fields) > 1 and delimiter != ","
+        if is_quoted or is_bare or not first.fields[-1]:
             return above.line
-        if not first.fields[-1]:
-            return above.line
+    # A header that leaves a column unnamed is no title.
+    mostly_names = _kinds(above.fields).count("text") > len(first.fields) / 2
+    if is_data and mostly_names and len(above.fields) == len(first.fields):
+        return above.line
     return first.line
 
 

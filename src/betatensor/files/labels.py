@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..extras import require
+from ..warning import warn
 from .dates import in_time_order
 from .decimals import NO_VALUE
-from .faults import warn
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", re.ASCII)
+_DIGIT = re.compile(r"\d")
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9]\d*", re.ASCII)
 _PLAIN_FRACTION = re.compile(r"-?(0|[1-9]\d*)\.\d+", re.ASCII)
 _ZERO_FRACTION = re.compile(r"^(-?\d+)[.,]0+$", re.ASCII)
@@ -44,6 +45,15 @@ def index_column(
         ranks, distinct = pd.factorize(distinct, sort=True)
         labels = _as_array(distinct)
     return np.append(ranks, -1)[codes], labels
+
+
+def is_empty(column: Any) -> NDArray[np.bool_]:
+    """For each row, whether it has no label."""
+    empty = column.isna().to_numpy()
+    if column.dtype.kind not in "OU":
+        return empty
+    blanks = [label for label in column.unique() if isinstance(label, str) and not label.strip()]
+    return empty | column.isin(blanks).to_numpy() if blanks else empty
 
 
 def warn_of_doubtful_text(mode: str, labels: NDArray[Any]) -> None:
@@ -92,6 +102,8 @@ def _sort_text(distinct: set[str], decimal: str) -> tuple[list[str], NDArray[Any
             numbers.append(text)
         else:
             words.append(text)
+    if len(words) > len(numbers) and any(map(_DIGIT.search, words)):
+        return sorted(distinct), None  # Among codes such as 04G, 369 is a number only by chance.
     numbers.sort(key=lambda text: Decimal(text.translate(swap)))
     if words:
         return numbers + words, None

@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from ..checks import one_of
 from ..extras import require
 from ..sparse_tensor import Absent, SparseTensor, checked_absent
+from ..warning import warn
 from .columns import no_modes_fault
-from .faults import counted, listed, warn
-from .labels import index_column, warn_of_doubtful_text
+from .faults import counted, listed
+from .labels import index_column, is_empty, warn_of_doubtful_text
 
 Aggregate = Literal["sum", "mean"]
 _NO_ROWS = "The table has no rows of data. Check that it is complete."
@@ -42,20 +43,19 @@ def long_tensor(
     modes: dict[str, Any], values: NDArray[Any] | None, rules: Rules, decimal: str = "."
 ) -> SparseTensor:
     """Build the tensor from one pandas Series per mode, and one value per row."""
-    coords, labels = _index_rows(modes, decimal)
-    labelled = (coords >= 0).all(axis=1)
-    if not labelled.all():
-        names = listed(repr(n) for n, least in zip(modes, coords.min(0), strict=True) if least < 0)
-        if not labelled.any():
+    # These rows go first, so that a label that only they have makes no empty slice.
+    empty = {name: rows for name, column in modes.items() if (rows := is_empty(column)).any()}
+    if empty:
+        kept, names = ~np.logical_or.reduce(list(empty.values())), listed(map(repr, empty))
+        if not kept.any():
             raise ValueError(f"Every row has an empty label under {names}. Choose other modes.")
         warn(
-            f"Left out {counted(np.count_nonzero(~labelled), 'row')} with an empty label under "
+            f"Left out {counted(np.count_nonzero(~kept), 'row')} with an empty label under "
             f"{names}. To keep such rows, give them a label, or leave the column out of modes."
         )
-        # Start again, so that a label that only those rows have makes no empty slice.
-        del coords
-        coords, labels = _index_rows({n: column[labelled] for n, column in modes.items()}, decimal)
-        values = None if values is None else values[labelled]
+        modes = {name: column[kept] for name, column in modes.items()}
+        values = None if values is None else values[kept]
+    coords, labels = _index_rows(modes, decimal)
     if values is None:
         values = np.broadcast_to(np.int64(1), len(coords))
     tensor = _combine(coords, values, labels, rules)
@@ -145,15 +145,19 @@ def _combine(
     for name, entries in labels.items():
         warn_of_doubtful_text(name, entries)
     shape = [len(entries) for entries in labels.values()]
-    known = ~np.isnan(values)
-    if rules.aggregate == "mean" or not known.all():
-        counts = SparseTensor(coords, known, shape).values
-        if len(counts) < len(values):
-            sums = SparseTensor(coords, np.where(known, values, values.dtype.type(0)), shape)
-            coords, values = sums.coords, np.where(counts > 0, sums.values, np.nan)
-            if rules.aggregate == "mean":
-                values /= np.maximum(counts, 1)
-    return SparseTensor(coords, values, shape, labels=labels, absent=rules.absent or "zero")
+    absent, known = rules.absent or "zero", ~np.isnan(values)
+    if rules.aggregate != "mean" and known.all():
+        return SparseTensor(coords, values, shape, labels=labels, absent=absent)
+    counts = SparseTensor(coords, known, shape).values
+    counts = counts.astype(np.min_scalar_type(int(counts.max())))
+    terms = values if known.all() else np.where(known, values, 0)
+    tensor = SparseTensor(coords, terms, shape, labels=labels, absent=absent)
+    combined = np.where(counts > 0, tensor.values, np.nan)
+    if rules.aggregate == "mean":
+        combined /= np.maximum(counts, 1)
+    combined.flags.writeable = False
+    tensor.values = combined  # A new tensor would copy all the cells.
+    return tensor
 
 
 def _warn_of_measurements(values: NDArray[Any], tensor: SparseTensor, rules: Rules) -> None:
