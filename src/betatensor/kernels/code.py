@@ -1,0 +1,179 @@
+"""The body of a generated function: its loops, branches, variables, calls and memory accesses.
+
+Addresses are plain integers, and strides are in bytes. A function takes a tuple of integers, which
+may be nested and named, and returns a float64.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numpy.typing import DTypeLike
+
+from .machine import Machine
+from .values import Operand, Value, intrinsic, ir_type, suffix_of
+
+Int = Any  # a Python int where a kernel is called, and a Value inside it
+Body = Callable[["Code", Any], Value | None]
+
+_I32 = ir.IntType(32)
+
+
+def flattened(arguments: Any) -> list[Int]:
+    if not isinstance(arguments, tuple):
+        return [arguments]
+    return [leaf for part in arguments for leaf in flattened(part)]
+
+
+def _shaped_like(example: Any, leaves: Iterator[Int]) -> Any:
+    if not isinstance(example, tuple):
+        return next(leaves)
+    parts = [_shaped_like(part, leaves) for part in example]
+    return type(example)(*parts) if hasattr(example, "_fields") else tuple(parts)
+
+
+def _signature(count: int) -> Any:
+    return ir.FunctionType(ir.DoubleType(), [ir.IntType(64)] * count)
+
+
+def define(module: Any, machine: Machine, name: str, body: Body, example: Any) -> Any:
+    """Add a function whose arguments are nested as `example` is."""
+    function = ir.Function(module, _signature(len(flattened(example))), name)
+    function.attributes.add("nounwind")
+    code = Code(machine, ir.IRBuilder(function.append_basic_block()))
+    arguments = (Value(code, argument, np.int64) for argument in function.args)
+    result = body(code, _shaped_like(example, arguments))
+    code.builder.ret(ir.DoubleType()(0) if result is None else result.register)
+    return function
+
+
+class Variable:
+    """A value that loops and branches can change. LLVM turns it back into registers."""
+
+    def __init__(self, initial: Value) -> None:
+        self._code, self._dtype, self._lanes = initial.code, initial.dtype, initial.lanes
+        builder = self._code.builder
+        block = builder.block
+        builder.position_at_start(builder.function.entry_basic_block)
+        self._slot = builder.alloca(initial.register.type)
+        builder.position_at_end(block)
+        self.value = initial
+
+    @property
+    def value(self) -> Value:
+        return Value(self._code, self._code.builder.load(self._slot), self._dtype)
+
+    @value.setter
+    def value(self, new: Value) -> None:
+        self._code.builder.store(new.spread(self._lanes).register, self._slot)
+
+
+class Code:
+    def __init__(self, machine: Machine, builder: Any) -> None:
+        self.machine, self.builder = machine, builder
+
+    def constant(self, number: float, dtype: DTypeLike = np.int64) -> Value:
+        with np.errstate(over="ignore", under="ignore"):
+            exact = np.array(number, dtype).item()
+        return Value(self, ir.Constant(ir_type(dtype), exact), dtype)
+
+    def zeros(self, dtype: DTypeLike, lanes: int | None = None) -> Value:
+        return Value(self, ir.Constant(ir_type(dtype, lanes), None), dtype)
+
+    def _integer(self, number: Operand) -> Value:
+        return number if isinstance(number, Value) else self.constant(number)
+
+    def range(self, start: Operand, stop: Operand, step: Operand = 1) -> Iterator[Value]:
+        """A machine loop. The body of the `for` runs once, to emit its code."""
+        builder, index = self.builder, Variable(self._integer(start))
+        body, after = builder.append_basic_block(), builder.append_basic_block()
+        builder.cbranch((index.value < stop).register, body, after)
+        builder.position_at_end(body)
+        yield index.value
+        index.value += step
+        builder.cbranch((index.value < stop).register, body, after)
+        builder.position_at_end(after)
+
+    def when(self, condition: Value) -> AbstractContextManager[Any]:
+        return self.builder.if_then(condition.register)
+
+    def either(self, condition: Value) -> AbstractContextManager[Any]:
+        """Gives two context managers: for the true branch, and for the false one."""
+        return self.builder.if_else(condition.register)
+
+    def call(self, name: str, body: Body, arguments: Any) -> None:
+        """Call a function of this module, and define it at its first call."""
+        module = self.builder.module
+        function = module.globals.get(name) or define(module, self.machine, name, body, arguments)
+        self.builder.call(function, [self._integer(a).register for a in flattened(arguments)])
+
+    def call_at(self, address: Value, arguments: Any) -> Value:
+        """Call a kernel that was compiled by itself."""
+        registers = [self._integer(a).register for a in flattened(arguments)]
+        function = self.builder.inttoptr(address.register, _signature(len(registers)).as_pointer())
+        return Value(self, self.builder.call(function, registers), np.float64)
+
+    def invoke(self, name: str, result_type: Any, registers: Sequence[Any]) -> Any:
+        """Call one of LLVM's own functions."""
+        module = self.builder.module
+        signature = ir.FunctionType(result_type, [register.type for register in registers])
+        function = module.globals.get(name) or ir.Function(module, signature, name)
+        return self.builder.call(function, registers)
+
+    def _pointer(self, address: Value, pointee: Any) -> Any:
+        return self.builder.inttoptr(address.register, pointee.as_pointer())
+
+    def first_lanes(self, count: Value, lanes: int) -> Value:
+        """A mask of the first `count` lanes. `count` must be below 2³¹."""
+        positions = ir.Constant(ir.VectorType(_I32, lanes), list(range(lanes)))
+        return Value(self, positions, np.int32) < count.astype(np.int32)
+
+    def load(
+        self, address: Value, dtype: DTypeLike, lanes: int | None = None, count: Value | None = None
+    ) -> Value:
+        """With `count`, memory past that many numbers is not touched, and reads as 0."""
+        dtype = np.dtype(dtype)
+        if dtype.kind == "b":
+            return self.load(address, np.uint8, lanes, count) != 0
+        if not dtype.isnative:
+            bits = self.load(address, f"u{dtype.itemsize}", lanes, count)
+            return intrinsic("bswap", bits).view(dtype.newbyteorder("="))
+        zeros = self.zeros(dtype, lanes)
+        pointer = self._pointer(address, zeros.register.type)
+        if count is None or lanes is None:
+            return Value(self, self.builder.load(pointer, align=1), dtype)
+        loaded = Variable(zeros)
+        with self.either(count >= lanes) as (whole, ragged):
+            with whole:
+                loaded.value = self.load(address, dtype, lanes)
+            with ragged:
+                mask, name = self.first_lanes(count, lanes), _masked("load", zeros)
+                registers = [pointer, _I32(1), mask.register, zeros.register]
+                loaded.value = Value(self, self.invoke(name, zeros.register.type, registers), dtype)
+        return loaded.value
+
+    def store(self, address: Value, value: Value, count: Value | None = None) -> None:
+        """With `count`, only that many numbers are stored."""
+        pointer = self._pointer(address, value.register.type)
+        if count is None or value.lanes is None:
+            self.builder.store(value.register, pointer, align=1)
+            return
+        with self.either(count >= value.lanes) as (whole, ragged):
+            with whole:
+                self.store(address, value)
+            with ragged:
+                mask = self.first_lanes(count, value.lanes)
+                registers = [value.register, pointer, _I32(1), mask.register]
+                self.invoke(_masked("store", value), ir.VoidType(), registers)
+
+    def prefetch(self, address: Value) -> None:
+        """A hint to bring data into the second-level cache. It cannot fault, at any address."""
+        registers = [self._pointer(address, ir.IntType(8)), _I32(0), _I32(2), _I32(1)]
+        self.invoke("llvm.prefetch.p0i8", ir.VoidType(), registers)
+
+
+def _masked(action: str, vector: Value) -> str:
+    """The old spelling, which newer versions of LLVM translate as they parse."""
+    return f"llvm.masked.{action}.{suffix_of(vector)}.p0{suffix_of(vector)}"

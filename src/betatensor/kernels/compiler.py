@@ -1,0 +1,98 @@
+"""From a generated function to machine code in this process."""
+
+import ctypes
+import functools
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import llvmlite.binding as llvm
+from llvmlite import ir
+
+from .code import Body, define, flattened
+from .machine import Machine
+
+Generator = Callable[..., Any]  # a Body with some leading settings
+
+_ENTRY = "kernel"
+_lock = threading.Lock()
+
+
+class Kernel:
+    """Machine code, which lives as long as this object. It runs without the interpreter lock."""
+
+    def __init__(self, machine: Machine, body: Body, example: Any) -> None:
+        target = target_for(machine)
+        self._engine = llvm.create_mcjit_compiler(module_of(machine, target, body, example), target)
+        self._engine.finalize_object()
+        self.address: int = self._engine.get_function_address(_ENTRY)
+        arguments = [ctypes.c_int64] * len(flattened(example))
+        self._function = ctypes.CFUNCTYPE(ctypes.c_double, *arguments)(self.address)
+
+    def __call__(self, arguments: Any) -> float:
+        return self._function(*flattened(arguments))
+
+
+def compiled(generator: Generator, settings: tuple[Hashable, ...], example: Any) -> Kernel:
+    """The kernel whose body is `generator(*settings, code, arguments)`, compiled at most once."""
+    with _lock:
+        return _compiled(host(), generator, settings, _blank(example))
+
+
+@functools.lru_cache(maxsize=256)
+def _compiled(
+    machine: Machine, generator: Generator, settings: tuple[Hashable, ...], example: Any
+) -> Kernel:
+    return Kernel(machine, functools.partial(generator, *settings), example)
+
+
+def _blank(arguments: Any) -> Any:
+    if not isinstance(arguments, tuple):
+        return 0
+    parts = map(_blank, arguments)
+    return type(arguments)(*parts) if hasattr(arguments, "_fields") else tuple(parts)
+
+
+def host() -> Machine:
+    return _detected()
+
+
+@functools.cache
+def _detected() -> Machine:
+    triple = llvm.get_process_triple()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot list them on every system, and NEON needs none
+        features = ""
+    return Machine.of(triple, llvm.get_host_cpu_name(), features)
+
+
+def check_host() -> None:
+    """Raise unless generated code can run here."""
+    llvm.check_jit_execution()
+    compiled(lambda code, arguments: None, (), ())(())
+
+
+def target_for(machine: Machine) -> Any:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    target = llvm.Target.from_triple(machine.triple)
+    return target.create_target_machine(cpu=machine.cpu, features=machine.features, opt=2, jit=True)
+
+
+def module_of(machine: Machine, target: Any, body: Body, example: Any) -> Any:
+    source = ir.Module()
+    source.triple, source.data_layout = machine.triple, str(target.target_data)
+    define(source, machine, _ENTRY, body, example)
+    module = llvm.parse_assembly(str(source))
+    module.verify()
+    # The generators arrange the loops themselves, so variables only need to become registers.
+    if hasattr(llvm, "create_module_pass_manager"):  # before llvmlite 0.45
+        passes = llvm.create_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.run(module)
+    else:
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.run(module, llvm.create_pass_builder(target, llvm.create_pipeline_tuning_options()))
+    return module

@@ -1,0 +1,171 @@
+"""The machine loop of a dense pass. One compilation serves every formula, shape and rank.
+
+1. For a panel of columns, pack the sides that run along them.
+2. For each band of rows, pack the other sides.
+3. For each tile, form the model, call the formula's kernel, and multiply what it keeps onto the
+   sides.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .code import Code, Int, Variable
+from .memory import Axis
+from .products import Blocking, Product, Stretch
+from .staging import Staging
+from .tracing import Rows, Tile
+from .values import Value, minimum, where
+
+
+class Stream(NamedTuple):
+    """A matrix of stored cells. With a `stager`, its tiles go through `buffer`."""
+
+    address: Int = 0
+    down: Axis = Axis()
+    across: Axis = Axis()
+    itemsize: Int = 0
+    stager: Int = 0
+    buffer: Rows = Rows()
+
+
+class Side(NamedTuple):
+    """A matrix with a row per component, and room for a packed stretch. Unused if at address 0."""
+
+    matrix: Rows
+    packed: Int
+
+
+class Sides(NamedTuple):
+    """All the sides that run along the rows, or along the columns."""
+
+    model: Side
+    partners: tuple[Side, ...]  # for each kept tensor, what it is multiplied with
+    sums: tuple[Side, ...]  # and where its product with the opposite partner goes
+
+
+class Box(NamedTuple):
+    first_row: Int
+    row_stop: Int
+    first_column: Int
+    column_stop: Int
+    overwrites: Int  # whether the sums along the columns hold nothing yet
+
+
+class Walk(NamedTuple):
+    box: Box
+    height: Int
+    rank: Int
+    panel: Int
+    by_row: Sides
+    by_column: Sides
+    tiles: tuple[Int, Int]
+    formula: Int
+    streams: tuple[Stream, ...]
+    scalars: tuple[Int, ...]
+    offset: Int
+
+
+class _Span(NamedTuple):
+    first: Value
+    length: Value
+
+
+def walk_box(dtype: np.dtype[Any], code: Code, walk: Walk) -> Value:
+    blocking, box = Blocking(code.machine, dtype), walk.box
+    total = Variable(code.zeros(np.float64))
+    for first_column in code.range(box.first_column, box.column_stop, walk.panel):
+        panel = _Span(first_column, minimum(box.column_stop - first_column, walk.panel))
+        _pack(code, blocking, walk, walk.by_column, panel, blocking.step)
+        for first_row in code.range(box.first_row, box.row_stop, blocking.band):
+            band = _Span(first_row, minimum(box.row_stop - first_row, blocking.band))
+            _pack(code, blocking, walk, walk.by_row, band, blocking.band)
+            for within in code.range(0, panel.length, blocking.tile_columns):
+                columns = _Span(within, minimum(panel.length - within, blocking.tile_columns))
+                total.value += _visit_tile(code, blocking, walk, band, panel, columns)
+            _unpack(code, blocking, walk, walk.by_row, band, blocking.band, adds=True)
+        with code.either(box.overwrites != 0) as branches:
+            for branch, adds in zip(branches, (False, True), strict=True):
+                with branch:
+                    _unpack(code, blocking, walk, walk.by_column, panel, blocking.step, adds)
+    return total.value
+
+
+def _pack(
+    code: Code, blocking: Blocking, walk: Walk, sides: Sides, span: _Span, width: int
+) -> None:
+    for side in (sides.model, *sides.partners):
+        with code.when(side.matrix.address != 0):
+            stretch = Stretch(side.matrix, span.first, span.length, walk.rank, side.packed)
+            code.call(f"pack_{width}", partial(blocking.pack, width), stretch)
+
+
+def _unpack(
+    code: Code, blocking: Blocking, walk: Walk, sides: Sides, span: _Span, width: int, adds: bool
+) -> None:
+    for side in sides.sums:
+        with code.when(side.matrix.address != 0):
+            stretch = Stretch(side.matrix, span.first, span.length, walk.rank, side.packed)
+            code.call(f"unpack_{width}_{adds}", partial(blocking.unpack, width, adds), stretch)
+
+
+def _visit_tile(
+    code: Code, blocking: Blocking, walk: Walk, band: _Span, panel: _Span, within: _Span
+) -> Value:
+    """Returns the formula's sum. `within` counts from the start of the panel."""
+    columns = _Span(panel.first + within.first, within.length)
+    ahead = _ahead(blocking, walk, band, columns)
+
+    def product(tile: Value, by_row: Side, by_column: Side) -> Product:
+        packed = by_column.packed + within.first * walk.rank * blocking.size
+        size = walk.streams[0].itemsize
+        return Product(tile, columns.length, walk.rank, by_row.packed, packed, ahead, size)
+
+    def multiply(method: Callable[..., None], arguments: Any) -> None:
+        half = blocking.band // 2
+        with code.either(band.length > half) as branches:
+            for branch, height in zip(branches, (blocking.band, half), strict=True):
+                with branch:
+                    code.call(f"{method.__name__}_{height}", partial(method, height), arguments)
+
+    by_row, by_column = walk.by_row, walk.by_column
+    with code.when(by_row.model.matrix.address != 0):
+        model = product(walk.tiles[0], by_row.model, by_column.model)
+        multiply(blocking.form_model, (model, walk.offset))
+    first, second = (Rows(tile, blocking.tile_stride) for tile in walk.tiles)
+    streams = tuple(_tile_of(code, stream, walk.height, band, columns) for stream in walk.streams)
+    cells = Tile(band.length, columns.length, first, (first, second), streams, walk.scalars)
+    total = code.call_at(walk.formula, cells)
+    for k, tile in enumerate(walk.tiles):
+        with code.when(by_column.sums[k].matrix.address != 0):
+            multiply(blocking.onto_columns, product(tile, by_row.partners[k], by_column.sums[k]))
+        with code.when(by_row.sums[k].matrix.address != 0):
+            multiply(blocking.onto_rows, product(tile, by_row.sums[k], by_column.partners[k]))
+    return total
+
+
+def _tile_of(code: Code, stream: Stream, height: Value, band: _Span, columns: _Span) -> Rows:
+    staged = stream.stager != 0
+    with code.when(staged):
+        source = stream.address, stream.down, stream.across, height
+        code.call_at(stream.stager, Staging(*source, *band, *columns, stream.buffer))
+    corner = stream.address + band.first * stream.down.stride + columns.first * stream.across.stride
+    return Rows(
+        where(staged, stream.buffer.address, corner),
+        where(staged, stream.buffer.stride, stream.down.stride),
+    )
+
+
+def _ahead(blocking: Blocking, walk: Walk, band: _Span, columns: _Span) -> Rows:
+    """Data that a later tile needs: the band below or, if transposed, a share of the next panel."""
+    data = walk.streams[0]
+    below = (band.first + blocking.band) * data.down.stride + columns.first * data.across.stride
+    share = walk.panel * data.itemsize
+    in_next_panel = (columns.first + walk.panel) * data.across.stride + band.first * share
+    transposed = data.across.stride > data.down.stride
+    return Rows(
+        data.address + where(transposed, in_next_panel, below),
+        where(transposed, share, data.down.stride),
+    )

@@ -1,0 +1,142 @@
+"""Roots, logarithms and powers of vectors. LLVM's own would call the C library lane by lane.
+
+Each is right to a few units in the last place, from 0 to infinity, and passes NaN on. Only expm1
+takes negative numbers.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+from llvmlite import ir
+
+from .values import Value, intrinsic, joined, maximum, minimum, where
+
+_LN2 = math.log(2)
+_LN2_ERROR = 2.3190468138462996e-17  # ln 2, less the float64 nearest to it
+
+
+def sqrt(x: Value) -> Value:
+    if not _has_estimate(x):
+        return intrinsic("sqrt", x)
+    estimate = _reciprocal_root_estimate(x)
+    root = x * estimate
+    return _refined(root, 1.0 - root * estimate, at_ends=x)
+
+
+def _reciprocal_root(x: Value) -> Value:
+    if not _has_estimate(x):
+        return 1.0 / intrinsic("sqrt", x)
+    estimate = _reciprocal_root_estimate(x)
+    return _refined(estimate, 1.0 - x * estimate * estimate, at_ends=estimate)
+
+
+def _has_estimate(x: Value) -> bool:
+    """AVX-512 estimates 14 bits, so one Newton step fills a float32 faster than the divider."""
+    return x.code.machine.has_avx512 and x.dtype == np.float32 and (x.lanes or 1) % 16 == 0
+
+
+def _reciprocal_root_estimate(x: Value) -> Value:
+    parts = []
+    for start in range(0, x.register.type.count, 16):
+        part = x.shuffled(range(start, start + 16)).register
+        registers = [part, part, ir.IntType(16)(-1)]
+        estimate = x.code.invoke("llvm.x86.avx512.rsqrt14.ps.512", part.type, registers)
+        parts.append(Value(x.code, estimate, x.dtype))
+    return joined(parts)
+
+
+def _refined(guess: Value, residual: Value, at_ends: Value) -> Value:
+    """Newton's step. At 0 and infinity the residual is NaN."""
+    return where(residual == residual, guess * 0.5 * residual + guess, at_ends)
+
+
+def log2(x: Value) -> Value:
+    whole, fraction = _split_log2(x)
+    return _with_ends(x, whole + fraction, at_zero=-math.inf)
+
+
+def expm1(x: Value) -> Value:
+    info = np.finfo(x.dtype)
+    # Beyond these bounds the result rounds to -1, or overflows.
+    x = minimum(maximum(x, -(info.nmant + 3) * _LN2), (info.maxexp + 0.4) * _LN2)
+    whole = intrinsic("rint", x * (1 / _LN2))
+    high = float(x.dtype.type(_LN2))
+    rest = intrinsic("fma", whole, -(_LN2 - high + _LN2_ERROR), intrinsic("fma", whole, -high, x))
+    series = rest * _series(rest, lambda n: 1 / math.factorial(n + 1), largest=_LN2 / 2)
+    half = _power_of_two(whole - 1.0)  # the whole power may overflow where the result does not
+    return where(x == x, (half * series + (half - 0.5)) * 2.0, x)
+
+
+def power(x: Value, exponent: float) -> Value:
+    """`x ** exponent`. Each unit of the exponent adds two units to the error in the last place."""
+    if exponent in _CHEAP_POWERS:
+        return _CHEAP_POWERS[exponent](x)
+    info = np.finfo(x.dtype)
+    whole, fraction = _split_log2(x)
+    # The product with `whole` is large, so it is made in two parts, of which the first is exact.
+    scale = 2.0 ** (12 - math.frexp(exponent)[1])
+    high = round(exponent * scale) / scale
+    large, small = whole * high, whole * (exponent - high) + fraction * exponent
+    shift = intrinsic("rint", large + small)
+    rest = (large - shift) + small
+    result = _series(rest, lambda n: _LN2**n / math.factorial(n), largest=0.5)
+    if abs(exponent) * (info.maxexp + info.nmant) < -info.minexp:
+        result *= _power_of_two(shift)
+    else:  # in two factors, to reach subnormal numbers and infinity
+        shift = minimum(maximum(shift, 2.0 * info.minexp), -2.0 * info.minexp)
+        half = intrinsic("rint", shift * 0.5)
+        result = result * _power_of_two(half) * _power_of_two(shift - half)
+    if exponent > 0:
+        return _with_ends(x, result, at_zero=0.0)
+    return where(x == math.inf, 0.0, _with_ends(x, result, at_zero=math.inf))
+
+
+_CHEAP_POWERS: dict[float, Callable[[Value], Value]] = {
+    -1: lambda x: 1.0 / x,
+    -0.5: _reciprocal_root,
+    0: lambda x: x.code.constant(1, x.dtype).spread(x.lanes),
+    0.5: sqrt,
+    1: lambda x: x,
+    2: lambda x: x * x,
+}
+
+
+def _split_log2(x: Value) -> tuple[Value, Value]:
+    """log2 of a positive, finite `x`, as a whole number and a fraction of at most a half."""
+    info, unsigned = np.finfo(x.dtype), np.dtype(f"u{x.dtype.itemsize}")
+    subnormal = x < float(info.tiny)
+    bits = where(subnormal, x * 2.0**info.nmant, x).view(unsigned)
+    # This sum carries into the exponent just where the mantissa reaches √2.
+    one, root_half = (int(x.dtype.type(value).view(unsigned)) for value in (1, math.sqrt(0.5)))
+    bits += one - root_half
+    mantissa = ((bits & (2**info.nmant - 1)) + root_half).view(x.dtype)
+    biased = (bits >> info.nmant).astype(np.int32).astype(x.dtype)
+    bias = x.code.constant(info.maxexp - 1, x.dtype)
+    whole = biased - where(subnormal, bias + info.nmant, bias)
+    # ln m = 2·atanh(s), whose series in s² is short.
+    s = (mantissa - 1.0) / (mantissa + 1.0)
+    largest = ((math.sqrt(2) - 1) / (math.sqrt(2) + 1)) ** 2
+    return whole, s * _series(s * s, lambda n: 2 / _LN2 / (2 * n + 1), largest)
+
+
+def _with_ends(x: Value, regular: Value, at_zero: float) -> Value:
+    """Infinity and NaN stay as they are."""
+    return where(x == 0.0, at_zero, where(x < math.inf, regular, x))
+
+
+def _power_of_two(whole: Value) -> Value:
+    info = np.finfo(whole.dtype)
+    biased = (whole.astype(np.int32) + (info.maxexp - 1)).astype(f"u{whole.dtype.itemsize}")
+    return (biased << info.nmant).view(whole.dtype)
+
+
+def _series(x: Value, coefficient: Callable[[int], float], largest: float) -> Value:
+    """A power series, with the terms that show in the last place for `x` up to `largest`."""
+    last_place = float(np.finfo(x.dtype).eps) * coefficient(0)
+    count = next(n for n in itertools.count() if coefficient(n) * largest**n < last_place)
+    result = x.code.constant(coefficient(count - 1), x.dtype)
+    for n in reversed(range(count - 1)):
+        result = intrinsic("fma", result, x, coefficient(n))
+    return result

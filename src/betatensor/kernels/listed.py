@@ -1,0 +1,179 @@
+"""Running a pass over listed cells: padded tables, buffers, and each thread's share."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..backends import team
+from .compiler import compiled, host
+from .listed_loop import CHUNK, Kept, ListedWalk, Tables, walk_cells
+from .memory import Indices, Memory, rounded_up
+from .nest import Nest
+from .tracing import Formula, Rows, Signature, formula_kernel
+
+Vector = NDArray[Any]
+Matrices = Sequence[NDArray[Any] | None]  # one for each table
+
+_MOST_WORK = 2**25  # cells times the turns of their loops in one call, to answer an interrupt
+
+
+class Table(NamedTuple):
+    rows: int
+    columns: str
+    lookup: Indices | None  # each cell's row; None for a table of one row
+
+
+class Evaluation(NamedTuple):
+    """A formula of offset + the contraction of `model`, the streams and the scalars."""
+
+    formula: Formula
+    model: Sequence[NDArray[Any]]
+    offset: float
+    streams: Sequence[Vector | None]
+    scalars: Sequence[NDArray[Any] | None]
+    keeps: tuple[bool, bool]
+
+
+class Contracted(NamedTuple):
+    total: float
+    kept: Sequence[Vector | None]
+    products: Sequence[Matrices | None]  # for each kept vector, onto each wanted table
+
+
+@dataclass(frozen=True)
+class ListedPass:
+    """Multiply two vectors, with a number for each cell, onto the `wanted` tables.
+
+    The vectors are `known`, or else what the evaluation keeps. Each has its own `partners`.
+    """
+
+    tables: Sequence[Table]
+    sizes: Mapping[str, int]
+    count: int
+    dtype: np.dtype[Any]
+    evaluation: Evaluation | None
+    known: Sequence[Vector | None]
+    partners: Sequence[Matrices | None]
+    wanted: Sequence[int]
+
+    def run(self) -> Contracted:
+        return _Runner(self).run()
+
+
+class _Runner:
+    """Each thread has a stretch of the cells, and sums of its own."""
+
+    def __init__(self, job: ListedPass) -> None:
+        self._job, self._padded = job, dict[tuple[int, int], NDArray[Any]]()
+        columns, evaluation = [table.columns for table in job.tables], job.evaluation
+        self._nest = self._model_nest = Nest(columns, job.sizes, host(), job.dtype)
+        self._kept, self._length, self._formula = job.known, job.count, None
+        self._model: Matrices = [None] * len(columns)
+        if evaluation is not None:
+            model_type = evaluation.model[0].dtype
+            self._model_nest = Nest(columns, job.sizes, host(), model_type)
+            self._model = self._pad(self._model_nest, evaluation.model)
+            self._length = rounded_up(job.count, CHUNK)  # the formula stores whole vectors
+            self._kept = [
+                np.empty(self._length, job.dtype) if k else None for k in evaluation.keeps
+            ]
+            kept, streams, scalars = (
+                tuple(None if array is None else array.dtype for array in arrays)
+                for arrays in (self._kept, evaluation.streams, evaluation.scalars)
+            )
+            types = Signature(model_type, True, kept, streams, scalars)
+            self._formula = formula_kernel(evaluation.formula, types)
+        self._partners = [tables and self._pad(self._nest, tables) for tables in job.partners]
+
+    def run(self) -> Contracted:
+        (total, sums), *others = team.share_out(self._run_share, self._pieces())
+        for other_total, other_sums in others:
+            total += other_total
+            for key, more in other_sums.items():
+                sums[key] += more
+        products = [
+            None
+            if partners is None
+            else [self._nest.unpadded(table, sums[k, table]) for table in self._job.wanted]
+            for k, partners in enumerate(self._partners)
+        ]
+        kept = [None if values is None else values[: self._job.count] for values in self._kept]
+        return Contracted(total, kept, products)
+
+    def _pad(self, nest: Nest, matrices: Matrices) -> Matrices:
+        """A matrix that serves twice is padded once."""
+        for table, matrix in enumerate(matrices):
+            if matrix is not None and (table, id(matrix)) not in self._padded:
+                self._padded[table, id(matrix)] = nest.padded(table, matrix)
+        return [self._padded.get((table, id(matrix))) for table, matrix in enumerate(matrices)]
+
+    def _pieces(self) -> list[range]:
+        cells, turns = self._job.count, math.prod(self._nest.lengths) // self._nest.loops.lanes
+        count = rounded_up(math.ceil(cells * (8 + turns) / _MOST_WORK), team.size())
+        step = rounded_up(math.ceil(cells / count), CHUNK)
+        return [range(start, min(start + step, cells)) for start in range(0, cells, step)]
+
+    def _run_share(self, pieces: Iterable[range]) -> tuple[float, dict[Any, NDArray[Any]]]:
+        job, memory = self._job, Memory()
+        sums = {
+            (k, table): self._nest.zeros(table, job.tables[table].rows)
+            for k, partners in enumerate(self._partners)
+            if partners is not None
+            for table in job.wanted
+        }
+        walk = self._arguments(memory, sums)
+        index_types = tuple(t.lookup and t.lookup.positions.dtype.name for t in job.tables)
+        kernel = compiled(walk_cells, (self._model_nest.loops, self._nest.loops, index_types), walk)
+        total = sum(kernel(walk._replace(first=p.start, stop=p.stop)) for p in pieces)
+        return total, sums
+
+    def _arguments(self, memory: Memory, sums: Mapping[Any, NDArray[Any]]) -> ListedWalk:
+        job, nest, model_loops = self._job, self._nest, self._model_nest.loops
+        tables = range(len(job.tables))
+
+        def addresses(nest: Nest, matrices: Matrices) -> tuple[int, ...]:
+            return tuple(
+                memory.packed(matrix, nest.loops.dtype, nest.shape(t, job.tables[t].rows))
+                for t, matrix in zip(tables, matrices, strict=True)
+            )
+
+        def lookup(table: Table) -> int:
+            if table.lookup is None:
+                return 0
+            dtype = table.lookup.positions.dtype
+            return memory.indices(table.lookup, dtype, job.count, table.rows)
+
+        def stream(values: Vector | None) -> Rows:
+            if values is None:
+                return Rows()
+            return Rows(memory.packed(values, values.dtype, (job.count,)), values.itemsize)
+
+        kept = tuple(
+            Kept(
+                memory.packed(self._kept[k], job.dtype, (self._length,)),
+                Tables(addresses(nest, partners or [None for _ in tables]), nest.lengths),
+                addresses(nest, [sums.get((k, table)) for table in tables]),
+            )
+            for k, partners in enumerate(self._partners)
+        )
+        evaluation = job.evaluation or _NO_EVALUATION
+        return ListedWalk(
+            first=0,
+            stop=0,
+            lookups=tuple(map(lookup, job.tables)),
+            formula=0 if self._formula is None else self._formula.address,
+            model=Tables(addresses(self._model_nest, self._model), self._model_nest.lengths),
+            offset=memory.scalar(np.array(evaluation.offset, model_loops.dtype)),
+            streams=tuple(map(stream, evaluation.streams)),
+            scalars=tuple(map(memory.scalar, evaluation.scalars)),
+            kept=kept,
+            model_values=memory.scratch(CHUNK * model_loops.dtype.itemsize),
+            vectors=memory.scratch(model_loops.lanes**2 * model_loops.dtype.itemsize),
+        )
+
+
+_NO_EVALUATION = Evaluation(lambda: (), (), 0.0, (None, None), (None,), (False, False))

@@ -1,0 +1,178 @@
+"""The machine loop of a pass over listed cells.
+
+For each chunk of cells:
+
+1. Contract each cell's rows of the tables into the model's value.
+2. Call the formula's kernel, whose vectors run across the cells.
+3. For each wanted table, add the kept values times the other tables' rows onto the cell's row.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .code import Code, Int, Variable
+from .nest import Loops
+from .tracing import Rows, Tile
+from .values import Value, lane_sums, minimum, total
+
+CHUNK = 512
+# Neighbouring cells often share a row, and each addition to it must wait for the one before.
+_STRANDS = 4
+
+IndexTypes = tuple[str | None, ...]  # for each table; None for one with a single row
+
+
+class Tables(NamedTuple):
+    addresses: tuple[Int, ...]
+    lengths: tuple[Int, ...]  # of the nest's loops
+
+
+class Chunk(NamedTuple):
+    first: Int
+    length: Int
+    lookups: tuple[Int, ...]
+    tables: Tables
+
+
+class Kept(NamedTuple):
+    """One number for each cell, and its products. Those at address 0 are not wanted."""
+
+    values: Int
+    partners: Tables
+    sums: tuple[Int, ...]
+
+
+class ListedWalk(NamedTuple):
+    first: Int
+    stop: Int
+    lookups: tuple[Int, ...]
+    formula: Int  # 0 if the kept values are known already
+    model: Tables
+    offset: Int
+    streams: tuple[Rows, ...]  # the stride is that from cell to cell
+    scalars: tuple[Int, ...]
+    kept: tuple[Kept, ...]
+    model_values: Int  # room for a chunk
+    vectors: Int  # room for as many vectors as each has lanes
+
+
+def walk_cells(
+    model: Loops, products: Loops, index_types: IndexTypes, code: Code, walk: ListedWalk
+) -> Value:
+    result, size = Variable(code.zeros(np.float64)), products.dtype.itemsize
+    for first in code.range(walk.first, walk.stop, CHUNK):
+        count = minimum(walk.stop - first, CHUNK)
+        with code.when(walk.formula != 0):
+            chunk = Chunk(first, count, walk.lookups, walk.model)
+            arguments = chunk, walk.offset, walk.vectors, walk.model_values
+            code.call("form_model", partial(_form_model, model, index_types), arguments)
+            p, q = (Rows(kept.values + first * size) for kept in walk.kept)
+            streams = tuple(Rows(s.address + first * s.stride) for s in walk.streams)
+            tile = Tile(1, count, Rows(walk.model_values), (p, q), streams, walk.scalars)
+            result.value += code.call_at(walk.formula, tile)
+        for kept in walk.kept:
+            chunk = Chunk(first, count, walk.lookups, kept.partners)
+            for table, sums in enumerate(kept.sums):
+                with code.when(sums != 0):
+                    body = partial(_add_onto, products, index_types, table)
+                    code.call(f"add_onto_{table}", body, (chunk, kept.values, sums))
+    return result.value
+
+
+def _form_model(
+    loops: Loops, index_types: IndexTypes, code: Code, call: tuple[Chunk, Int, Int, Int]
+) -> None:
+    chunk, offset_address, vectors, values = call
+    dtype, lanes = loops.dtype, loops.lanes
+    offset, vector_bytes = code.load(offset_address, dtype), lanes * dtype.itemsize
+    for group in code.range(0, chunk.length, lanes):
+        for lane in code.range(0, minimum(chunk.length - group, lanes)):
+            cell = _Cell(code, loops, index_types, chunk, chunk.first + group + lane)
+            vector = cell.contracted(range(len(index_types)), range(len(loops.holders)))
+            code.store(vectors + lane * vector_bytes, vector)
+        stored = [code.load(vectors + lane * vector_bytes, dtype, lanes) for lane in range(lanes)]
+        code.store(values + group * dtype.itemsize, lane_sums(stored) + offset)
+
+
+def _add_onto(
+    loops: Loops, index_types: IndexTypes, target: int, code: Code, call: tuple[Chunk, Int, Int]
+) -> None:
+    chunk, values, sums = call
+    own = loops.of_table(target)
+    others = [table for table in range(len(index_types)) if table != target]
+    summed = [loop for loop in range(len(loops.holders)) if loop not in own]
+    strand = CHUNK // _STRANDS
+    for start in code.range(chunk.first, chunk.first + minimum(chunk.length, strand)):
+        for number in code.range(start, chunk.first + chunk.length, strand):
+            cell = _Cell(code, loops, index_types, chunk, number)
+            weight = code.load(values + number * loops.dtype.itemsize, loops.dtype)
+            for _ in cell.turns(own):
+                term = weight * cell.contracted(others, summed)
+                lanes = cell.lanes_of(target)
+                term = total(term) if lanes is None else term
+                place = sums + cell.place(target)
+                code.store(place, code.load(place, loops.dtype, lanes) + term)
+
+
+class _Cell:
+    """One cell's rows of the tables, and the positions of the loops that are open."""
+
+    def __init__(
+        self, code: Code, loops: Loops, index_types: IndexTypes, chunk: Chunk, number: Value
+    ) -> None:
+        self._code, self._loops, self._tables = code, loops, chunk.tables
+        self._positions: dict[int, Int] = {}
+        self._last = len(loops.holders) - 1
+        self._rows = [
+            0 if name is None else code.load(lookup + number * np.dtype(name).itemsize, name)
+            for lookup, name in zip(chunk.lookups, index_types, strict=True)
+        ]
+
+    def turns(self, loops: Sequence[int]) -> Iterator[None]:
+        """Open these loops, one inside the other."""
+        if not loops:
+            yield
+            return
+        loop, positions = loops[0], iter([0])
+        if loop != self._last or not self._loops.one_vector:
+            step = self._loops.lanes if loop == self._last else 1
+            positions = self._code.range(0, self._tables.lengths[loop], step)  # type: ignore[assignment]
+        for self._positions[loop] in positions:
+            yield from self.turns(loops[1:])
+        del self._positions[loop]
+
+    def contracted(self, tables: Sequence[int], summed: Sequence[int]) -> Value:
+        """The product of `tables`, summed over some loops. A factor stays outside those it can."""
+        inner = [t for t in tables if set(self._loops.of_table(t)) & set(summed)]
+        factors = [self._entry(table) for table in tables if table not in inner]
+        if list(summed) == [self._last] and self._loops.one_vector:
+            factors += [self.contracted(inner, []) for _ in self.turns(summed)]
+        elif summed:
+            sums = Variable(self._code.zeros(self._loops.dtype, self._loops.lanes))
+            for _ in self.turns(summed[:1]):
+                sums.value += self.contracted(inner, summed[1:])
+            factors.append(sums.value)
+        product = factors[0]
+        for factor in factors[1:]:
+            product *= factor
+        return product
+
+    def lanes_of(self, table: int) -> int | None:
+        return self._loops.lanes if table in self._loops.holders[-1] else None
+
+    def place(self, table: int) -> Any:
+        """The bytes from a table's start to its entry at the open loops' positions."""
+        row = self._rows[table]
+        place = row.astype(np.int64) if isinstance(row, Value) else row
+        for loop in self._loops.of_table(table):
+            is_short = loop == self._last and self._loops.one_vector
+            length = self._loops.lanes if is_short else self._tables.lengths[loop]
+            place = place * length + self._positions[loop]
+        return place * self._loops.dtype.itemsize
+
+    def _entry(self, table: int) -> Value:
+        address = self._tables.addresses[table] + self.place(table)
+        return self._code.load(address, self._loops.dtype, self.lanes_of(table))

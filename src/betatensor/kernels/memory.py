@@ -1,0 +1,113 @@
+"""The one place where arrays become addresses. Machine code checks nothing, so this does."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from .code import Int
+from .tracing import Rows
+
+CACHE_LINE = 64
+
+
+class Indices:
+    """A vector of positions, with the range that was found when it was made."""
+
+    def __init__(self, positions: NDArray[Any]) -> None:
+        if positions.dtype not in (np.int32, np.int64) or positions.ndim != 1:
+            raise TypeError(f"Indices must be a vector of int32 or int64, not {positions.dtype}.")
+        self.positions = np.ascontiguousarray(positions)
+        self.positions.flags.writeable = False
+        self.least, self.greatest = int(positions.min(initial=0)), int(positions.max(initial=0))
+
+
+class Stored(NamedTuple):
+    """A matrix in any type and with any strides. Along an axis it may broadcast or be looked up."""
+
+    values: NDArray[Any]
+    lookups: tuple[Indices | None, Indices | None] = (None, None)
+
+    @property
+    def transposed(self) -> "Stored":
+        return Stored(self.values.T, (self.lookups[1], self.lookups[0]))
+
+
+class Axis(NamedTuple):
+    stride: Int = 0
+    lookup: Int = 0  # the address of int64 positions, if there are any
+
+
+class Memory:
+    """Gives the addresses for some calls, and keeps their arrays alive meanwhile."""
+
+    def __init__(self) -> None:
+        self._arrays: list[NDArray[Any]] = []
+
+    def _address(self, array: NDArray[Any]) -> int:
+        self._arrays.append(array)
+        return array.__array_interface__["data"][0]
+
+    def packed(self, array: NDArray[Any] | None, dtype: DTypeLike, shape: tuple[int, ...]) -> int:
+        """The address of a row-major array of just this type and shape; 0 for None."""
+        if array is None:
+            return 0
+        if array.dtype != dtype or array.shape != shape or not array.flags.c_contiguous:
+            raise ValueError(
+                f"A kernel needs a contiguous {np.dtype(dtype)} array of shape {shape}, not "
+                f"{array.dtype} of shape {array.shape} with strides {array.strides}."
+            )
+        return self._address(array)
+
+    def rows(self, matrix: NDArray[Any] | None, dtype: DTypeLike, shape: tuple[int, int]) -> Rows:
+        return Rows(self.packed(matrix, dtype, shape), shape[1] * np.dtype(dtype).itemsize)
+
+    def scalar(self, number: NDArray[Any] | None) -> int:
+        return 0 if number is None else self.packed(number, _readable(number.dtype), ())
+
+    def indices(self, indices: Indices, dtype: DTypeLike, count: int, length: int) -> int:
+        """The address of `count` positions, each below `length`."""
+        if indices.least < 0 or indices.greatest >= length:
+            raise IndexError(
+                f"A kernel needs positions below {length}, but they run from {indices.least} "
+                f"to {indices.greatest}."
+            )
+        return self.packed(indices.positions, dtype, (count,))
+
+    def stored(self, matrix: Stored, shape: tuple[int, int]) -> tuple[int, Axis, Axis]:
+        """The address and the two axes by which `matrix` is read as one of `shape`."""
+        values, axes = matrix.values, []
+        _readable(values.dtype)
+        for wanted, length, stride, lookup in zip(
+            shape, values.shape, values.strides, matrix.lookups, strict=True
+        ):
+            if lookup is not None:
+                axes.append(Axis(stride, self.indices(lookup, np.int64, wanted, length)))
+            elif length in (1, wanted):
+                axes.append(Axis(stride if length > 1 else 0))
+            else:
+                raise ValueError(f"A kernel cannot read shape {values.shape} as {shape}.")
+        return self._address(values), axes[0], axes[1]
+
+    def scratch(self, size: int) -> int:
+        """The address of `size` bytes of zeros."""
+        return self._address(aligned_zeros((size,), np.uint8))
+
+
+def _readable(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    if dtype.kind not in "biuf" or dtype.itemsize > 8:
+        raise TypeError(f"A kernel cannot read {dtype}.")
+    return dtype
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    """Zeros that begin a cache line, since a vector across two lines takes twice as long."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + CACHE_LINE, np.uint8)
+    start = -raw.__array_interface__["data"][0] % CACHE_LINE
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def rounded_up(length: int, step: int) -> int:
+    return -(-length // step) * step

@@ -1,0 +1,169 @@
+"""The three matrix products of a tile, blocked for the registers, and the packing of their sides.
+
+A tile is a band of a few rows by some steps of columns. A side has a row for each component.
+Packed, it holds each component's numbers for one band, or for one step, side by side; so every
+product reads it in order, whatever the rank.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .code import Code, Int, Variable
+from .machine import Machine
+from .memory import CACHE_LINE
+from .tracing import Rows
+from .values import Value, lane_sums
+
+_STEPS_PER_TILE = 8  # two tiles and their stretch of a side stay in the first-level cache
+
+
+class Stretch(NamedTuple):
+    """Some columns of a side, and their packed copy."""
+
+    side: Rows
+    first: Int
+    length: Int
+    rank: Int
+    packed: Int
+
+
+class Product(NamedTuple):
+    tile: Int
+    columns: Int
+    rank: Int
+    by_row: Int  # the packed side of the tile's rows
+    by_column: Int
+    ahead: Rows  # data to fetch meanwhile, shaped like the tile
+    ahead_size: Int  # the bytes in one of its cells
+
+
+@dataclass(frozen=True)
+class Blocking:
+    machine: Machine
+    dtype: np.dtype[Any]
+
+    @property
+    def size(self) -> int:
+        return self.dtype.itemsize
+
+    @property
+    def band(self) -> int:
+        return self.machine.band
+
+    @property
+    def step(self) -> int:
+        return self.machine.step(self.dtype)
+
+    @property
+    def tile_columns(self) -> int:
+        return _STEPS_PER_TILE * 128 // self.size
+
+    @property
+    def tile_stride(self) -> int:
+        """One line more than a row, so that the rows fall into different sets of the cache."""
+        return self.tile_columns * self.size + CACHE_LINE
+
+    def pack(self, width: int, code: Code, stretch: Stretch) -> None:
+        """Copy in pieces of `width`, and fill the last one with zeros."""
+        for component in code.range(0, stretch.rank):
+            for first in code.range(0, stretch.length, width):
+                own, packed = self._places(width, stretch, component, first)
+                code.store(packed, code.load(own, self.dtype, width, stretch.length - first))
+
+    def unpack(self, width: int, adds: bool, code: Code, stretch: Stretch) -> None:
+        """Move packed sums into their side, or add them to it, and leave zeros behind."""
+        for component in code.range(0, stretch.rank):
+            for first in code.range(0, stretch.length, width):
+                own, packed = self._places(width, stretch, component, first)
+                sums, count = code.load(packed, self.dtype, width), stretch.length - first
+                if adds:
+                    sums += code.load(own, self.dtype, width, count)
+                code.store(own, sums, count)
+                code.store(packed, code.zeros(self.dtype, width))
+
+    def _places(
+        self, width: int, stretch: Stretch, component: Value, first: Value
+    ) -> tuple[Value, Value]:
+        side = stretch.side
+        own = side.address + component * side.stride + (stretch.first + first) * self.size
+        return own, stretch.packed + (first * stretch.rank + component * width) * self.size
+
+    def form_model(self, height: int, code: Code, call: tuple[Product, Int]) -> None:
+        """tile = offset + by_rowᵀ·by_column. Sums that start there are never subnormal."""
+        product, offset = call
+        start = code.load(offset, self.dtype).spread(self.step)
+        for column in code.range(0, product.columns, self.step):
+            self._fetch_ahead(code, product, height, column, 0)
+            sums = [Variable(start) for _ in range(height)]
+            for component in code.range(0, product.rank):
+                place = self._in_column_side(product, component, column)
+                vector = code.load(place, self.dtype, self.step)
+                for row, own in enumerate(sums):
+                    own.value += self._row_entry(code, product, component, row) * vector
+            for row, own in enumerate(sums):
+                code.store(self._in_tile(product, row, column), own.value)
+
+    def onto_columns(self, height: int, code: Code, product: Product) -> None:
+        """by_column += by_row·tile."""
+        for column in code.range(0, product.columns, self.step):
+            self._fetch_ahead(code, product, height, column, 1)
+            cells = self._cells(code, product, height, column, self.step)
+            for component in code.range(0, product.rank):
+                place = self._in_column_side(product, component, column)
+                sums = code.load(place, self.dtype, self.step)
+                for row, vector in enumerate(cells):
+                    sums += self._row_entry(code, product, component, row) * vector
+                code.store(place, sums)
+
+    def onto_rows(self, height: int, code: Code, product: Product) -> None:
+        """by_row += by_column·tileᵀ, for two components at a time."""
+        paired = product.rank & -2
+        for component in code.range(0, paired, 2):
+            self._onto_rows(height, code, product, [component, component + 1])
+        with code.when(paired < product.rank):
+            self._onto_rows(height, code, product, [paired])
+
+    def _onto_rows(
+        self, height: int, code: Code, product: Product, components: list[Value]
+    ) -> None:
+        lanes = self.machine.lanes(self.dtype)
+        zeros = code.zeros(self.dtype, lanes)
+        sums = [[Variable(zeros) for _ in range(height)] for _ in components]
+        for column in code.range(0, product.columns, self.step):
+            for lane in range(0, self.step, lanes):
+                cells = self._cells(code, product, height, column + lane, lanes)
+                for component, own_sums in zip(components, sums, strict=True):
+                    place = self._in_column_side(product, component, column) + lane * self.size
+                    vector = code.load(place, self.dtype, lanes)
+                    for own, row_cells in zip(own_sums, cells, strict=True):
+                        own.value += row_cells * vector
+        totals = lane_sums([own.value for own_sums in sums for own in own_sums])
+        for position, component in enumerate(components):
+            place = product.by_row + component * (self.band * self.size)
+            own_totals = totals.shuffled(range(position * height, (position + 1) * height))
+            code.store(place, code.load(place, self.dtype, height) + own_totals)
+
+    def _fetch_ahead(
+        self, code: Code, product: Product, height: int, column: Value, half: int
+    ) -> None:
+        place = product.ahead.address + (column + half * self.step // 2) * product.ahead_size
+        for row in range(height):
+            code.prefetch(place + product.ahead.stride * row)
+
+    def _cells(
+        self, code: Code, product: Product, height: int, column: Value, lanes: int
+    ) -> list[Value]:
+        places = (self._in_tile(product, row, column) for row in range(height))
+        return [code.load(place, self.dtype, lanes) for place in places]
+
+    def _in_tile(self, product: Product, row: int, column: Value) -> Value:
+        return product.tile + column * self.size + row * self.tile_stride
+
+    def _in_column_side(self, product: Product, component: Value, column: Value) -> Value:
+        return product.by_column + (column * product.rank + component * self.step) * self.size
+
+    def _row_entry(self, code: Code, product: Product, component: Value, row: int) -> Value:
+        place = product.by_row + component * (self.band * self.size) + row * self.size
+        return code.load(place, self.dtype)

@@ -1,0 +1,126 @@
+"""A backend whose arrays are vector registers, and the loop that runs a formula traced on it."""
+
+from collections.abc import Callable, Sequence
+from types import SimpleNamespace
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from ..backends import Array, Backend
+from . import elementary
+from .code import Code, Int, Variable
+from .compiler import Kernel, compiled
+from .values import Value, maximum, total, where
+
+# Takes the model's values, each stream's values and each scalar; any may be None. Returns two
+# arrays to keep and one to add up; any may be None. It must be hashable: it names its kernel.
+Formula = Callable[..., Sequence[Array]]
+Types = tuple[np.dtype[Any] | None, ...]
+
+
+def _filled(like: Value, number: float) -> Value:
+    return like.code.constant(number, like.dtype).spread(like.lanes)
+
+
+class TracingBackend(Backend):
+    """Sums over cells stay lane by lane here, and the loop around the formula completes them."""
+
+    name = "tracing"
+    xp: ClassVar[Any] = SimpleNamespace(
+        float32=np.float32,
+        float64=np.float64,
+        asarray=lambda x, copy=None: x,
+        astype=lambda x, dtype, copy=True: x.astype(dtype),
+        ones_like=lambda x: _filled(x, 1),
+        zeros_like=lambda x: _filled(x, 0),
+        clip=lambda x, min: maximum(x, min),
+        maximum=maximum,
+        where=where,
+        sqrt=elementary.sqrt,
+        log2=elementary.log2,
+        expm1=elementary.expm1,
+    )
+
+    def raise_to(self, base: Array, exponent: float) -> Array:
+        return elementary.power(base, exponent)
+
+    def spread(self, array: Array, like: Array) -> Array:
+        return array.spread(like.lanes)
+
+    def dot(self, a: Array, b: Array) -> Array:
+        return a * b
+
+    def widen(self, array: Array) -> Array:
+        return array
+
+
+class Rows(NamedTuple):
+    """Rows of contiguous numbers."""
+
+    address: Int = 0
+    stride: Int = 0
+
+
+class Tile(NamedTuple):
+    """What a formula's kernel takes. `model` and `kept` are padded to whole steps."""
+
+    rows: Int
+    columns: Int
+    model: Rows
+    kept: tuple[Rows, Rows]
+    streams: tuple[Rows, ...]
+    scalars: tuple[Int, ...]
+
+
+class Signature(NamedTuple):
+    """The types that a formula meets. None is an argument that is None, or a result to drop."""
+
+    working: np.dtype[Any]
+    has_model: bool
+    kept: Types
+    streams: Types
+    scalars: Types
+
+
+def formula_kernel(formula: Formula, types: Signature) -> Kernel:
+    streams, scalars = (Rows(),) * len(types.streams), (0,) * len(types.scalars)
+    example = Tile(0, 0, Rows(), (Rows(), Rows()), streams, scalars)
+    return compiled(apply_formula, (formula, types), example)
+
+
+def apply_formula(formula: Formula, types: Signature, code: Code, tile: Tile) -> Value:
+    """Run `formula` over a tile. Lanes past its last column keep 0, and add nothing to the sum."""
+    working, step = types.working, code.machine.step(types.working)
+    scalars = [
+        None if dtype is None else code.load(address, dtype)
+        for address, dtype in zip(tile.scalars, types.scalars, strict=True)
+    ]
+    sums = Variable(code.zeros(working, step))
+
+    def visit(row: Value, column: Value, count: Value | None) -> None:
+        def place(rows: Rows, dtype: np.dtype[Any]) -> Value:
+            return rows.address + row * rows.stride + column * dtype.itemsize
+
+        def inside(value: Value) -> Value:
+            value = value.spread(step)
+            return value if count is None else where(code.first_lanes(count, step), value, 0.0)
+
+        y = code.load(place(tile.model, working), working, step) if types.has_model else None
+        streams = [
+            None if dtype is None else code.load(place(rows, dtype), dtype, step, count)
+            for rows, dtype in zip(tile.streams, types.streams, strict=True)
+        ]
+        *kept, term = formula(y, *streams, *scalars)
+        for rows, dtype, value in zip(tile.kept, types.kept, kept, strict=True):
+            if dtype is not None and value is not None:
+                code.store(place(rows, dtype), inside(value).astype(dtype))
+        if term is not None:
+            sums.value += inside(term)
+
+    whole = tile.columns & -step
+    for row in code.range(0, tile.rows):
+        for column in code.range(0, whole, step):
+            visit(row, column, None)
+        with code.when(whole < tile.columns):
+            visit(row, whole, tile.columns - whole)
+    return total(sums.value.astype(np.float64))

@@ -1,0 +1,215 @@
+"""Numbers and vectors in registers. Their operators emit LLVM IR, with NumPy's rules for types."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+from llvmlite import ir
+from numpy.typing import DTypeLike
+
+if TYPE_CHECKING:
+    from .code import Code
+
+Operand: TypeAlias = "Value | float"
+
+_FLOATS = {2: ir.HalfType(), 4: ir.FloatType(), 8: ir.DoubleType()}
+_I32 = ir.IntType(32)
+
+
+def ir_type(dtype: DTypeLike, lanes: int | None = None) -> Any:
+    dtype = np.dtype(dtype)
+    if dtype.kind == "f":
+        element = _FLOATS[dtype.itemsize]
+    else:
+        element = ir.IntType(1 if dtype.kind == "b" else 8 * dtype.itemsize)
+    return element if lanes is None else ir.VectorType(element, lanes)
+
+
+class Value:
+    """One number if `lanes` is None, else a vector. Numbers broadcast to vectors."""
+
+    def __init__(self, code: "Code", register: Any, dtype: DTypeLike) -> None:
+        self.code, self.register = code, register
+        self.dtype: np.dtype[Any] = np.dtype(dtype)
+        self.lanes: int | None = getattr(register.type, "count", None)
+
+    def astype(self, dtype: DTypeLike) -> "Value":
+        old, new = self.dtype, np.dtype(dtype)
+        if old == new:
+            return self
+        if old.kind == "f" and new.kind == "f":
+            name = "fpext" if new.itemsize > old.itemsize else "fptrunc"
+        elif old.kind == "f":
+            name = "fptosi"
+        elif old.kind == "b" and new.kind == "f":
+            return where(self, self.code.constant(1, new), 0)
+        elif new.kind == "f":
+            name = "sitofp" if old.kind == "i" else "uitofp"
+        elif new.itemsize < old.itemsize:
+            name = "trunc"
+        else:
+            name = "sext" if old.kind == "i" else "zext"
+        convert = getattr(self.code.builder, name)
+        return Value(self.code, convert(self.register, ir_type(new, self.lanes)), new)
+
+    def view(self, dtype: DTypeLike) -> "Value":
+        """The same bits as another type of the same size."""
+        cast = self.code.builder.bitcast(self.register, ir_type(dtype, self.lanes))
+        return Value(self.code, cast, dtype)
+
+    def spread(self, lanes: int | None) -> "Value":
+        if lanes == self.lanes:
+            return self
+        assert self.lanes is None
+        assert lanes is not None
+        empty = ir.Constant(ir_type(self.dtype, 1), None)
+        single = self.code.builder.insert_element(empty, self.register, _I32(0))
+        return Value(self.code, single, self.dtype).shuffled([0] * lanes)
+
+    def shuffled(self, order: Sequence[int], other: "Value | None" = None) -> "Value":
+        """The lanes at these positions. Those of `other` follow this vector's own."""
+        second = (self if other is None else other).register
+        positions = ir.Constant(ir.VectorType(_I32, len(order)), list(order))
+        picked = self.code.builder.shuffle_vector(self.register, second, positions)
+        return Value(self.code, picked, self.dtype)
+
+    def _combine(self, left: Operand, right: Operand, on_floats: str, on_ints: str) -> "Value":
+        a, b = alike(left, right)
+        builder = self.code.builder
+        if a.dtype.kind == "f":
+            # 'contract' lets a product and a sum become one instruction, and allows nothing else.
+            result = getattr(builder, on_floats)(a.register, b.register, flags=["contract"])
+        else:
+            result = getattr(builder, on_ints)(a.register, b.register)
+        return Value(self.code, result, a.dtype)
+
+    def _compare(self, sign: str, other: Operand) -> "Value":
+        a, b = alike(self, other)
+        builder = self.code.builder
+        if a.dtype.kind == "f":
+            compare = builder.fcmp_unordered if sign == "!=" else builder.fcmp_ordered
+        else:
+            compare = builder.icmp_signed if a.dtype.kind == "i" else builder.icmp_unsigned
+        return Value(self.code, compare(sign, a.register, b.register), bool)
+
+    def __add__(self, other: Operand) -> "Value":
+        return self._combine(self, other, "fadd", "add")
+
+    def __sub__(self, other: Operand) -> "Value":
+        return self._combine(self, other, "fsub", "sub")
+
+    def __rsub__(self, other: Operand) -> "Value":
+        return self._combine(other, self, "fsub", "sub")
+
+    def __mul__(self, other: Operand) -> "Value":
+        return self._combine(self, other, "fmul", "mul")
+
+    def __truediv__(self, other: Operand) -> "Value":
+        return self._combine(self, other, "fdiv", "")
+
+    def __rtruediv__(self, other: Operand) -> "Value":
+        return self._combine(other, self, "fdiv", "")
+
+    def __and__(self, other: Operand) -> "Value":
+        return self._combine(self, other, "", "and_")
+
+    def __lshift__(self, other: Operand) -> "Value":
+        return self._combine(self, other, "", "shl")
+
+    def __rshift__(self, other: Operand) -> "Value":
+        return self._combine(self, other, "", "ashr" if self.dtype.kind == "i" else "lshr")
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __eq__(self, other: Operand) -> "Value":  # type: ignore[override]
+        return self._compare("==", other)
+
+    def __ne__(self, other: Operand) -> "Value":  # type: ignore[override]
+        return self._compare("!=", other)
+
+    def __lt__(self, other: Operand) -> "Value":
+        return self._compare("<", other)
+
+    def __le__(self, other: Operand) -> "Value":
+        return self._compare("<=", other)
+
+    def __gt__(self, other: Operand) -> "Value":
+        return self._compare(">", other)
+
+    def __ge__(self, other: Operand) -> "Value":
+        return self._compare(">=", other)
+
+    def __bool__(self) -> bool:
+        raise TypeError("A traced value is unknown until its kernel runs. Use where or Code.when.")
+
+
+def alike(*operands: Operand) -> list[Value]:
+    """The operands in one type and one width. A Python number takes the type of the others."""
+    values = [operand for operand in operands if isinstance(operand, Value)]
+    code, dtype = values[0].code, np.result_type(*(value.dtype for value in values))
+    lanes = next((value.lanes for value in values if value.lanes), None)
+    return [
+        operand.astype(dtype).spread(lanes)
+        if isinstance(operand, Value)
+        else code.constant(operand, dtype).spread(lanes)
+        for operand in operands
+    ]
+
+
+def where(condition: Value, chosen: Operand, otherwise: Operand) -> Value:
+    a, b = alike(chosen, otherwise)
+    lanes = a.lanes or condition.lanes
+    registers = condition.register, a.spread(lanes).register, b.spread(lanes).register
+    return Value(a.code, a.code.builder.select(*registers), a.dtype)
+
+
+def maximum(value: Value, bound: Operand) -> Value:
+    """A NaN in `value` stays."""
+    return where(value < bound, bound, value)
+
+
+def minimum(value: Value, bound: Operand) -> Value:
+    """A NaN in `value` stays."""
+    return where(value > bound, bound, value)
+
+
+def intrinsic(name: str, *operands: Operand) -> Value:
+    """One of LLVM's own functions whose operands and result all have one type."""
+    first, *others = alike(*operands)
+    registers = [value.register for value in (first, *others)]
+    result = first.code.invoke(f"llvm.{name}.{suffix_of(first)}", first.register.type, registers)
+    return Value(first.code, result, first.dtype)
+
+
+def suffix_of(value: Value) -> str:
+    """A type as it is spelt in the names of LLVM's functions."""
+    kind = "f" if value.dtype.kind == "f" else "i"
+    return f"{'' if value.lanes is None else f'v{value.lanes}'}{kind}{8 * value.dtype.itemsize}"
+
+
+def joined(vectors: Sequence[Value]) -> Value:
+    """One long vector from a power of two of them."""
+    if len(vectors) == 1:
+        return vectors[0]
+    first, second = joined(vectors[: len(vectors) // 2]), joined(vectors[len(vectors) // 2 :])
+    return first.shuffled(range(2 * first.register.type.count), second)
+
+
+def lane_sums(vectors: Sequence[Value]) -> Value:
+    """A vector of each vector's sum. Adding them up together takes a fraction of the shuffles."""
+    count, run = len(vectors), vectors[0].register.type.count  # `run` lanes belong to one sum
+    while run > 1:
+        width = vectors[0].register.type.count * min(2, len(vectors))
+        run //= 2
+        low = [lane for lane in range(width) if lane // run % 2 == 0]
+        high = [lane + run for lane in low]
+        pairs = zip(vectors[::2], vectors[1::2] or vectors, strict=True)
+        vectors = [a.shuffled(low, b) + a.shuffled(high, b) for a, b in pairs]
+    assert len(vectors) * vectors[0].register.type.count == count
+    return joined(vectors)
+
+
+def total(vector: Value) -> Value:
+    """The sum of the lanes, as one number."""
+    first = vector.code.builder.extract_element(lane_sums([vector]).register, _I32(0))
+    return Value(vector.code, first, vector.dtype)
