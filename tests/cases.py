@@ -1,8 +1,10 @@
 """Small problems, and the assertions that many tests share."""
 
+import importlib
 import tracemalloc
 
 import numpy as np
+import pytest
 from oracle import host, model_of
 
 import betatensor as bt
@@ -91,3 +93,20 @@ def peak_bytes(function):
         return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+
+
+def use_machine(name, monkeypatch):
+    """Compile kernels for "host", or for the "avx2" subset of an x86 host."""
+    need_kernels()
+    compiler = importlib.import_module("betatensor.kernels.compiler")
+    host = compiler._detected()
+    if name == "avx2":
+        if not host.triple.startswith("x86_64"):
+            pytest.skip("this machine has no AVX2")
+        host = host.of(host.triple, "haswell", "+avx2,+fma,+f16c")
+    monkeypatch.setattr(compiler, "_detected", lambda: host)
+
+
+def need_kernels(backend="numpy"):
+    if reason := "JAX has no kernels" if backend == "jax" else bt.kernels.obstacle():
+        pytest.skip(reason)

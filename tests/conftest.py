@@ -4,14 +4,26 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from cases import use_machine
 
 import betatensor as bt
+from betatensor.layouts import fusing
 
 BACKENDS = ("numpy", "torch", "jax")
 
 
 def pytest_addoption(parser):
     parser.addoption("--backend", choices=BACKENDS, help="test one backend, not all installed")
+    parser.addoption(
+        "--fuse", choices=("host", "avx2"), help="fuse even small fits, with this machine's kernels"
+    )
+
+
+@pytest.fixture(autouse=True)
+def kernels_as_chosen(request, monkeypatch):
+    if chosen := request.config.getoption("--fuse"):
+        monkeypatch.setattr(fusing, "_REPAYING_NANOSECONDS", 0)
+        use_machine(chosen, monkeypatch)
 
 
 def pytest_generate_tests(metafunc):

@@ -18,6 +18,7 @@ from betatensor.divergence import Divergence
 from betatensor.intake.source import Source
 from betatensor.layouts import building
 from betatensor.model import Model
+from betatensor.options import settings_from
 from betatensor.solver.prepared import prepare, surveyed
 from betatensor.solver.updates import Rule, step
 
@@ -49,8 +50,9 @@ class StrictBackend(Backend):
 def one_step(backend, x, model, method, beta, extrapolation, **masks):
     """An extrapolated iteration, straight from the update code."""
     model = getattr(Model, model)(x.shape, 2)
+    settings = settings_from({"floor": 0.1 if beta <= 0 else None, "fuse": False})
     data = surveyed(Source.of(x, **masks), "auto", None)
-    problem = prepare(data, model, Divergence(beta, backend), "auto", 0.1 if beta <= 0 else None)
+    problem = prepare(data, model, Divergence(beta, backend), settings)
     point, previous = (tuple(map(backend.floats, start_for(model.kind, seed=s))) for s in (1, 2))
     rule = Rule(method, 1, extrapolation, 1e-12, tuple(range(len(point))))
     taken = step(problem.layout, rule, point, previous, backend.floats(0.5))
@@ -95,6 +97,7 @@ def test_importing_loads_no_optional_package():
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
     optional = {"torch", "jax", "pandas", "matplotlib", "dask", "xarray", "h5py", "tensorly"}
+    optional.add("llvmlite")
     assert "betatensor" in loaded.stdout.split()
     assert not optional & set(loaded.stdout.split())
 

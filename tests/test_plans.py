@@ -44,7 +44,7 @@ def test_any_cut_with_a_mask_that_broadcasts(name, backend, monkeypatch, rng):
     cuts = possible_cuts(Model.parse(MODELS[name], x.shape, sizes))
     assert len(cuts) > 1
     for cut in cuts:
-        monkeypatch.setattr(building, "plan_cut", lambda model, cut=cut: cut)
+        monkeypatch.setattr(building, "plan_cut", lambda *_, cut=cut: cut)
         check_one_iteration(x, MODELS[name], sizes, start, 1.5, backend=backend, mask=mask)
 
 
@@ -58,7 +58,7 @@ def test_any_tables_and_chunks_of_listed_cells(name, backend, monkeypatch, rng):
         runs = np.split(np.arange(count), np.flatnonzero(breaks) + 1)
         plan = Sampling.of(model, [tuple(run.tolist()) for run in runs])
         if sum(bool(table.rows) for table in plan.tables) > 1:
-            monkeypatch.setattr(building, "plan_sampling", lambda model, count, plan=plan: plan)
+            monkeypatch.setattr(building, "plan_sampling", lambda *_, plan=plan: plan)
             beta = 1 + sum(breaks) % 2
             check_one_iteration(
                 x, MODELS[name], sizes, start, beta, backend=backend, layout="sparse"

@@ -7,7 +7,15 @@ from pathlib import Path
 import numpy as np
 import oracle
 import pytest
-from cases import MODELS, assert_blocks, assert_sound, positive, random_problem, start_for
+from cases import (
+    MODELS,
+    assert_blocks,
+    assert_sound,
+    need_kernels,
+    positive,
+    random_problem,
+    start_for,
+)
 
 import betatensor as bt
 
@@ -19,7 +27,10 @@ BETAS = [-1, 0, 0.3, 0.5, 1, 1.2, 1.5, 2, 3]
 @pytest.mark.parametrize(
     "run", REFERENCE["runs"], ids=lambda r: "{model}-{method}-{inner_sweeps}-{beta}".format(**r)
 )
-def test_reference_histories(run, backend):
+@pytest.mark.parametrize("fuse", [False, True])
+def test_reference_histories(run, backend, fuse):
+    if fuse:
+        need_kernels(backend)
     model = REFERENCE["models"][run["model"]]
     sizes = {"r": 3} if run["model"] == "cp" else {"a": 3, "b": 2, "c": 2}
     options = {name: run[name] for name in ("beta", "method", "inner_sweeps")} | PLAIN
@@ -30,6 +41,7 @@ def test_reference_histories(run, backend):
         init=model["start"],
         max_iter=10,
         backend=backend,
+        fuse=fuse,
         **options,
     )
     np.testing.assert_allclose(fit.history.loss[1:], run["loss"], rtol=1e-9)

@@ -145,4 +145,5 @@ def _best(runs: list[Run], settings: Settings, labels: Labels | None) -> Fit | N
         _weights=None,
         _floor=settings.floor,
         _eps=settings.eps,
+        _fused=best.problem.layout.fused,
     )

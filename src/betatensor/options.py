@@ -97,6 +97,14 @@ class Options(TypedDict, total=False):
             _choice("auto", "dense", "sparse"),
         ),
     ]
+    fuse: Annotated[
+        bool | None,
+        Option(
+            None,
+            "Use the compiled CPU kernels; by default where they repay their compilation.",
+            _instance(bool | np.bool_, "True, False or None"),
+        ),
+    ]
     init: Annotated[
         Any,
         Option(

@@ -1,6 +1,6 @@
 """What the engine needs beyond the array API, with defaults for eager libraries."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeVar
@@ -51,6 +51,11 @@ class Backend:
         return self.xp.float64
 
     @property
+    def shares_host_memory(self) -> bool:
+        """Whether its arrays can be handed to kernels as they are, between eager operations."""
+        return False
+
+    @property
     def tile_cells(self) -> int:
         """How many cells to work on at once."""
         return 3 * 2**15
@@ -87,12 +92,15 @@ class Backend:
         """Reshape to row-major storage: opt_einsum returns transposed views, which are slow."""
         return self.xp.reshape(self.xp.reshape(array, (-1,)), tuple(shape))
 
+    def spread(self, array: Array, like: Array) -> Array:
+        """`array`, broadcast to the shape of `like` and stored in full."""
+        if array.shape == like.shape:
+            return array
+        return self.compact(self.xp.broadcast_to(array, like.shape), like.shape)
+
     def window(self, array: Array, *spans: Span) -> Array:
         """The part of `array` under one span per axis."""
         return array[spans]
-
-    def length_of(self, span: Span) -> int:
-        return span.stop - span.start
 
     def sweep(self, length: int, step: int, visit: Visit) -> Visited:
         """Visit `range(length)` in spans of `step`; join the pieces and add up the terms."""
@@ -109,7 +117,7 @@ class Backend:
             for whole, piece in zip(joined, pieces, strict=True):
                 whole[..., span] = piece
 
-        def visit_all(share: Sequence[slice]) -> Sequence[Array]:
+        def visit_all(share: Iterable[slice]) -> Sequence[Array]:
             totals = None
             for span in share:
                 pieces, terms = visit(span)
@@ -123,7 +131,7 @@ class Backend:
         return joined, terms
 
     def _share_out(
-        self, work: Callable[[Sequence[slice]], Sequence[Array]], spans: Sequence[slice]
+        self, work: Callable[[Iterable[slice]], Sequence[Array]], spans: Sequence[slice]
     ) -> list[Sequence[Array]]:
         return [work(spans)]
 

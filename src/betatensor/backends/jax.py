@@ -68,9 +68,6 @@ class JaxBackend(Backend):
                 array = jax.lax.dynamic_slice_in_dim(array, span.start, span.size, axis)
         return array
 
-    def length_of(self, span: Span) -> int:
-        return span.size
-
     def sweep(self, length: int, step: int, visit: Visit) -> Visited:
         def join(wholes: Any, pieces: Any, span: _Stretch) -> list[Array]:
             place = jax.lax.dynamic_update_slice_in_dim

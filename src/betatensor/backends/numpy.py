@@ -1,27 +1,21 @@
 """NumPy: tiles are shared out among threads, each with a single-threaded BLAS."""
 
 import functools
-import itertools
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse
 from threadpoolctl import ThreadpoolController
 
-from . import skinny
+from . import skinny, team
 from .allocator import reusing_memory
 from .base import Array, Backend, Function
 
 # Each operation on a tile takes the interpreter lock, so more threads would mostly queue for it.
 _MOST_THREADS_BY_DEFAULT = 8
-
-# Pool threads start with an empty context, so a sweep inside a sweep stays on its thread.
-_team: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("team", default=None)
 
 
 class NumpyBackend(Backend):
@@ -33,6 +27,10 @@ class NumpyBackend(Backend):
     def contractions(self) -> str:
         return skinny.__name__
 
+    @property
+    def shares_host_memory(self) -> bool:
+        return True
+
     @classmethod
     def on(cls, precision: str, device: Any) -> Backend:
         if device not in (None, "cpu"):
@@ -43,35 +41,27 @@ class NumpyBackend(Backend):
         return cls(precision)
 
     def tile_for(self, cells: int) -> int:
-        if _team.get() is None:
+        if team.size() == 1:
             return self.tile_cells
         # Threads take the interpreter lock between operations, so they need longer ones.
         return min(4 * self.tile_cells, max(self.tile_cells, cells // 48))
 
     @contextmanager
     def session(self, threads: int | None = None) -> Iterator[None]:
-        with reusing_memory(), _blas.single_threaded() as usual_threads:
-            count = threads or min(usual_threads, _MOST_THREADS_BY_DEFAULT)
-            with ThreadPoolExecutor(count, thread_name_prefix="betatensor") as pool:
-                token = _team.set((pool, count) if count > 1 else None)
-                try:
-                    yield
-                finally:
-                    _team.reset(token)
+        with (
+            reusing_memory(),
+            _blas.single_threaded() as usual_threads,
+            team.of(threads or min(usual_threads, _MOST_THREADS_BY_DEFAULT)),
+        ):
+            yield
 
     def compile(self, function: Function) -> Function:
         return _quietly(function)
 
     def _share_out(
-        self, work: Callable[[Sequence[slice]], Sequence[Array]], spans: Sequence[slice]
+        self, work: Callable[[Iterable[slice]], Sequence[Array]], spans: Sequence[slice]
     ) -> list[Sequence[Array]]:
-        team = _team.get()
-        if team is None or len(spans) < 2:
-            return [work(spans)]
-        pool, count = team[0], min(team[1], len(spans))
-        # Fixed shares keep the order of the sums, so a fit repeats bit for bit.
-        edges = [len(spans) * share // count for share in range(count + 1)]
-        return list(pool.map(_quietly(work), (spans[a:b] for a, b in itertools.pairwise(edges))))
+        return team.share_out(_quietly(work), spans)
 
     def matmul(self, a: Array, b: Array) -> Array:
         return skinny.matmul(a, b)

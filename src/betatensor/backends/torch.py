@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from . import team
 from .allocator import reusing_memory
 from .base import Array, Backend
 
@@ -34,6 +35,10 @@ class TorchBackend(Backend):
         return torch.float32 if self.device.type == "mps" else torch.float64
 
     @property
+    def shares_host_memory(self) -> bool:
+        return self.device.type == "cpu"
+
+    @property
     def tile_cells(self) -> int:
         return 2**18 * torch.get_num_threads() if self.device.type == "cpu" else 2**25
 
@@ -43,7 +48,7 @@ class TorchBackend(Backend):
         if threads:
             torch.set_num_threads(threads)
         try:
-            with reusing_memory():
+            with reusing_memory(), team.of(torch.get_num_threads()):
                 yield
         finally:
             if threads:

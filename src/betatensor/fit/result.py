@@ -74,6 +74,7 @@ class Fit:
     _weights: Array | None
     _floor: float | None
     _eps: float | None
+    _fused: bool | None = None  # which path ran; a saved fit does not say
 
     @property
     def blocks(self) -> list[Array]:

@@ -1,11 +1,21 @@
 """What the solver asks of a layout, and what it gets back."""
 
 from collections.abc import Hashable, Mapping
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from ..backends import Array, Blocks
 from ..divergence import Divergence
 from ..model.contraction import Memo
+
+
+class PQ(NamedTuple):
+    """One thing for the tensor P and one for Q. Either is None where a pass has no use for it."""
+
+    p: Any = None
+    q: Any = None
+
+    def present(self) -> dict[str, Any]:
+        return {name: item for name, item in self._asdict().items() if item is not None}
 
 
 class Request(NamedTuple):
@@ -34,6 +44,10 @@ class Layout(Protocol):
 
     @property
     def divergence(self) -> Divergence: ...
+
+    @property
+    def fused(self) -> bool:
+        """Whether its passes are compiled kernels."""
 
     def pass_of(self, k: int) -> Hashable:
         """Consecutive blocks with the same answer can be the targets of one pass."""

@@ -3,22 +3,27 @@
 import dataclasses
 import itertools
 import math
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
-from ..backends import Array
+from ..backends import Array, Backend
+from ..backends.numpy import NumpyBackend
 from ..checks import fits_in_memory
 from ..divergence import Divergence
 from ..intake.listing import Listing, storage_order
 from ..intake.source import Source
-from ..model import Model
+from ..model import Model, costs
 from ..model.cut import Cut, plan_cut
-from ..model.sampling import plan_sampling
+from ..model.sampling import Lookups, Sampling, plan_sampling
 from .base import Layout
 from .cells import Cells, Field
-from .dense import DenseData, tile_shape
-from .sparse import ListedCells, SparseData, Zeros
+from .dense import DenseData
+from .formulas import Role
+from .fusing import Fusing
+from .listed import GatherWalk, ListedCells, ListedWalk
+from .sparse import SparseData, Zeros
+from .tiles import TileWalk, tile_shape
 
 _MOST_STREAMED_CELLS = 10**10
 _SMALL_WEIGHTS = 2**20
@@ -35,20 +40,39 @@ class Target:
     layout: str
     unit: float
     floor: float | None
+    fusing: Fusing
     cut: Cut | None = None  # shards share one, so that they share their passes too
 
     @property
-    def scaled_floor(self) -> Array | None:
-        floats = self.divergence.backend.floats
-        return None if self.floor is None else floats(self.floor / self.unit)
+    def fused(self) -> bool:
+        """Once `decided`, whether the passes are kernels."""
+        return bool(self.fusing.option)
+
+    @property
+    def costs(self) -> costs.Walk:
+        return costs.KERNELS if self.fused else costs.ARRAYS
+
+    @property
+    def reader(self) -> Backend:
+        """The backend that holds dense cells. Kernels read NumPy's arrays in any type."""
+        backend = self.divergence.backend
+        return NumpyBackend(backend.precision) if self.fused else backend
+
+    def decided(self, nanoseconds: float) -> "Target":
+        """With the executor chosen, for iterations that take this long in array operations."""
+        fused = self.fusing.decided(self.divergence.backend, nanoseconds)
+        return dataclasses.replace(self, fusing=Fusing(fused))
+
+    def scaled_floor(self, backend: Backend) -> Array | None:
+        return None if self.floor is None else backend.floats(self.floor / self.unit)
 
 
 def dense_layout(source: Source, target: Target, has_nan: bool) -> DenseData:
-    backend, x, unit = target.divergence.backend, source.values, target.unit
+    backend, x, unit = target.reader, source.values, target.unit
     axes = storage_order(x) if target.cut is None else list(range(x.ndim))
     cut = _cut(target, target.model.transposed(axes))
     precise = x.dtype == backend.precision
-    if not (precise or backend.converts_by_tile):
+    if not (precise or (backend.converts_by_tile and x.itemsize <= 8)):
         with np.errstate(all="ignore"):  # hidden cells may hold anything
             x, unit = np.asarray(x if unit == 1 else x / np.float64(unit), backend.precision), 1.0
     if precise and source.home == (backend.name, backend.device) and source.resident is not None:
@@ -93,7 +117,7 @@ def _mask_is_affordable(target: Target, stored: int) -> bool:
 
 
 def _cut(target: Target, model: Model) -> Cut:
-    cut = plan_cut(model) if target.cut is None else target.cut.for_model(model)
+    cut = plan_cut(model, target.costs) if target.cut is None else target.cut.for_model(model)
     fits_in_memory(
         (cut.width, sum(cut.shape)), 4, "That is one side of the model: lower its ranks."
     )
@@ -101,8 +125,8 @@ def _cut(target: Target, model: Model) -> Cut:
 
 
 def _fields(source: Source, target: Target, cut: Cut, axes: list[int]) -> tuple[Any, Any]:
-    backend, weights = target.divergence.backend, source.weights
-    if weights is not None and not backend.converts_by_tile:
+    backend, weights = target.reader, source.weights
+    if weights is not None and not (backend.converts_by_tile and weights.itemsize <= 8):
         weights = np.asarray(weights, backend.precision)
     mask, weights = (
         None if a is None else Field.of(backend, a.transpose(axes), cut)
@@ -112,8 +136,13 @@ def _fields(source: Source, target: Target, cut: Cut, axes: list[int]) -> tuple[
 
 
 def _tiled(target: Target, cut: Cut, cells: Cells) -> DenseData:
+    cells = cells._replace(floor=target.scaled_floor(cells.backend))
+    if target.fused:
+        from .fused import FusedTileWalk
+
+        return DenseData(target.divergence, cut, cells, FusedTileWalk.of(cells))
     tile = tile_shape(cut, cells.backend.tile_for(math.prod(cut.shape)))
-    return DenseData(target.divergence, cut, cells._replace(floor=target.scaled_floor), tile)
+    return DenseData(target.divergence, cut, cells, TileWalk(*tile))
 
 
 def _background(source: Source, target: Target) -> Layout:
@@ -135,14 +164,12 @@ def _background(source: Source, target: Target) -> Layout:
         )
     cut = _cut(target, model)
     fields = _fields(source, target, cut, list(range(len(model.modes))))
-    return _tiled(target, cut, Cells(backend, None, *fields))
+    return _tiled(target, cut, Cells(target.reader, None, *fields))
 
 
-def _listed(
-    listing: Listing, target: Target, role: Literal["alone", "nonzeros", "holes"]
-) -> ListedCells:
+def _listed(listing: Listing, target: Target, role: Role) -> ListedCells:
     backend = target.divergence.backend
-    sampling = plan_sampling(target.model, len(listing.values))
+    sampling = plan_sampling(target.model, len(listing.values), target.costs)
     x = np.fmax(listing.values, np.float64(target.floor or 0)) / target.unit
     # Their share of the background's loss is subtracted from it. For squares that cancels badly;
     # at β = 1 only near a perfect fit, so there it gets more digits only if they come cheap.
@@ -151,10 +178,18 @@ def _listed(
     return ListedCells(
         target.divergence,
         sampling,
-        sampling.lookups(backend, listing.coords),
+        _listed_walk(target, sampling, sampling.lookups(target.reader, listing.coords)),
         role,
         backend.floats(x),
         None if listing.weights is None else backend.floats(listing.weights),
-        target.scaled_floor,
+        target.scaled_floor(backend),
         wide,
     )
+
+
+def _listed_walk(target: Target, sampling: Sampling, lookups: Lookups) -> ListedWalk:
+    if not target.fused:
+        return GatherWalk(lookups)
+    from .fused import FusedListedWalk
+
+    return FusedListedWalk.of(sampling, lookups)

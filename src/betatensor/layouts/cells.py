@@ -62,40 +62,11 @@ class Cells(NamedTuple):
     def all_zeros(self) -> bool:
         return self.x is None and self.floor is None
 
-    def read(self, rows: Span, columns: Span) -> tuple[Array | None, Array | None]:
-        """A tile's values and weights in the working precision; unobserved cells weigh 0."""
-        backend, x, weights = self.backend, None, None
-        if self.x is not None:
-            x = self._converted(backend.window(self.x, rows, columns))
-        if self.weighted:
-            observed, weights = self._weights(x, rows, columns)
-            weights = self._spread(weights, rows, columns)
-            x = None if x is None else backend.zero_unless(observed, x)
-        if self.floor is None:
-            return x, weights
-        floored = self.floor if x is None else backend.xp.maximum(x, self.floor)
-        return self._spread(floored, rows, columns), weights
-
-    def _converted(self, x: Array) -> Array:
-        xp, dtype = self.backend.xp, self.backend.dtype
-        if self.unit is not None:
-            x = x / self.unit  # first, in case the values lie beyond the working precision
-        return x if x.dtype == dtype else xp.astype(x, dtype)
-
-    def _weights(self, x: Array, rows: Span, columns: Span) -> tuple[Array, Array]:
-        backend, xp = self.backend, self.backend.xp
-        observed = None if self.mask is None else self.mask.tile(backend, rows, columns)
-        if self.has_nan:
-            observed = x == x if observed is None else observed & (x == x)
-        if self.weights is None:
-            return observed, xp.astype(observed, backend.dtype)
-        weights = xp.astype(self.weights.tile(backend, rows, columns), backend.dtype, copy=False)
-        if observed is not None:
-            weights = weights * xp.astype(observed, backend.dtype)
-        return weights > 0, weights
-
-    def _spread(self, tile: Array, rows: Span, columns: Span) -> Array:
-        shape = self.backend.length_of(rows), self.backend.length_of(columns)
-        if tile.shape == shape:
-            return tile
-        return self.backend.compact(self.backend.xp.broadcast_to(tile, shape), shape)
+    def stored(self, rows: Span, columns: Span) -> tuple[Array | None, Array | None, Array | None]:
+        """A tile's values, mask and weights, as they are stored."""
+        x = None if self.x is None else self.backend.window(self.x, rows, columns)
+        mask, weights = (
+            None if field is None else field.tile(self.backend, rows, columns)
+            for field in (self.mask, self.weights)
+        )
+        return x, mask, weights

@@ -26,34 +26,50 @@ class LocalData:
             self.survey = survey_listed(source, self._listing)
 
     def build(self, target: Target) -> Layout:
+        target = target.decided(min(self._estimates(target).values()))
         listing = self._listing
         if listing is None:
-            choice = self._choice(target)
+            estimates = self._estimates(target)
+            choice = min(estimates, key=estimates.__getitem__)
             if choice == "dense":
                 return dense_layout(self._source, target, has_nan=self.survey.nans > 0)
             listing = listing_of(self._source, complete=choice == "observed")
         return sparse_layout(self._source, target, listing, self.survey.observed)
 
-    def _choice(self, target: Target) -> str:
-        """'dense', or which cells of a dense array to list: 'nonzeros' or all 'observed'."""
+    def _estimates(self, target: Target) -> dict[str, float]:
+        """Nanoseconds per iteration for each layout that may be chosen.
+
+        They are 'dense', and the two lists of cells: 'nonzeros', or all that are 'observed'.
+        """
+        model, cells = target.model, math.prod(target.model.shape)
+        closed_form = target.divergence.q_is_polynomial and self.survey.observed == cells
+        dense = plan_cut(model, target.costs).cost(target.costs)
+        estimates = {}
+        if self._listing is None and target.layout != "sparse":
+            estimates["dense"] = dense * (costs.CLOSED_FORM_SHARE if closed_form else 1)
+        for choice, count in self._lists(target).items():
+            sampling = plan_sampling(model, count, target.costs)
+            listed = sampling.cost(count, target.costs) + costs.LISTING
+            if choice == "observed":
+                estimates[choice] = costs.COMPLETION * listed
+            else:
+                estimates[choice] = listed + (0 if closed_form else costs.STREAM_SHARE * dense)
+        return estimates
+
+    def _lists(self, target: Target) -> dict[str, int]:
+        """The lists that may be chosen, each with its length."""
+        survey = self.survey
+        if self._listing is not None:
+            return {"observed" if self._listing.complete else "nonzeros": len(self._listing.values)}
         if target.layout == "dense":
-            return "dense"
-        model, survey = target.model, self.survey
-        cells = math.prod(model.shape)
-        # Subtracting holes from a background loses digits, so NaN calls for a complete list.
+            return {}
         counts = {"observed": survey.observed}
+        # Subtracting holes from a background loses digits, so NaN calls for a complete list.
         if not survey.nans:
             counts["nonzeros"] = survey.positive
         if target.layout == "sparse":
-            return min(counts, key=counts.__getitem__)
-        closed_form = target.divergence.q_is_polynomial and survey.observed == cells
-        dense = plan_cut(model).cost * (costs.CLOSED_FORM_SHARE if closed_form else 1)
-        estimates = {"dense": dense}
-        for choice, count in counts.items():
-            if 0 < count <= min(cells // 4, _MOST_CELLS_TO_LIST):
-                listed = plan_sampling(model, count).cost(count) + costs.LISTING
-                if choice == "observed":
-                    estimates[choice] = costs.COMPLETION * listed
-                elif target.floor is None:
-                    estimates[choice] = listed + (0 if closed_form else costs.STREAM_SHARE * dense)
-        return min(estimates, key=estimates.__getitem__)
+            return dict([min(counts.items(), key=lambda item: item[1])])
+        if target.floor is not None:
+            counts.pop("nonzeros", None)
+        most = min(math.prod(target.model.shape) // 4, _MOST_CELLS_TO_LIST)
+        return {choice: count for choice, count in counts.items() if 0 < count <= most}

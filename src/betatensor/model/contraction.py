@@ -55,12 +55,21 @@ class Memo:
         self._entries: dict[Hashable, list[tuple[Sequence[Array], Any]]] = {}
 
     def get(self, key: Hashable, inputs: Sequence[Array], compute: Callable[[], Any]) -> Any:
+        found = self.find(key, inputs)
+        if found is None:
+            found = compute()
+            self.keep(key, inputs, found)
+        return found
+
+    def find(self, key: Hashable, inputs: Sequence[Array]) -> Any:
+        """The result for these inputs. If there is none, make room for it and return None."""
         entries = self._entries.setdefault(key, [])
-        for position, (known, _) in enumerate(entries):
+        for position, (known, result) in enumerate(entries):
             if all(map(operator.is_, known, inputs)):
                 entries.append(entries.pop(position))
-                break
-        else:
-            del entries[: 1 - self._KEPT]  # first, so that the memory can be used again
-            entries.append((inputs, compute()))
-        return entries[-1][1]
+                return result
+        del entries[: 1 - self._KEPT]  # now, so that the memory can be used again
+        return None
+
+    def keep(self, key: Hashable, inputs: Sequence[Array], result: Any) -> None:
+        self._entries.setdefault(key, []).append((inputs, result))

@@ -54,11 +54,10 @@ class Cut:
         """The same cut for another shape."""
         return Cut.at(model, self.leading, tuple(sorted(self.sides[LEFT].blocks)))
 
-    @property
-    def cost(self) -> float:
+    def cost(self, walk: costs.Walk) -> float:
         """Nanoseconds for a J-CoMM iteration."""
         passes = len(list(itertools.groupby(range(len(self.model.terms)), self.side_of)))
-        per_cell = passes * (costs.CELL + 3 * costs.BLAS * self.width)
+        per_cell = passes * (walk.cell + 3 * walk.multiply_add * self.width)
         trees = costs.TREE_WALKS * sum(side.cost for side in self.sides)
         return per_cell * self.shape[0] * self.shape[1] + trees
 
@@ -79,6 +78,7 @@ def possible_cuts(model: Model) -> list[Cut]:
 
 
 @functools.lru_cache(maxsize=256)
-def plan_cut(model: Model) -> Cut:
+def plan_cut(model: Model, walk: costs.Walk = costs.ARRAYS) -> Cut:
     """The cheapest cut whose sides are of modest size; failing that, the leanest."""
-    return min(possible_cuts(model), key=lambda cut: (max(cut.entries, _MODEST_SIDES), cut.cost))
+    cuts = possible_cuts(model)
+    return min(cuts, key=lambda cut: (max(cut.entries, _MODEST_SIDES), cut.cost(walk)))

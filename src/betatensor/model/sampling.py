@@ -156,16 +156,27 @@ class Sampling:
             int(info.largest_intermediate) // cells, *widths
         )
 
-    def cost(self, count: int) -> float:
+    def cost(self, count: int, walk: costs.Walk) -> float:
         """Nanoseconds for an iteration over `count` cells."""
         per_cell = 0.0
-        for table in self.tables:
-            length, width = table.shape
-            missed = costs.CACHE_MISS * (length * width > costs.CACHE_ENTRIES)
-            per_cell += 2 * (costs.LOOKUP + missed + costs.GATHER * width) * bool(table.rows)
+        for length, width in (table.shape for table in self.tables if table.rows):
+            missed = walk.cache_miss if length * width > costs.CACHE_ENTRIES else 0
+            per_cell += 2 * (walk.lookup + missed + walk.gather * width)
         if len(self.tables) > 2:
-            per_cell = 1.5 * per_cell + costs.EINSUM * self._per_cell[0] * (len(self.tables) + 1)
+            # The model's value and each table's product are contractions of their own.
+            contractions = len(self.tables) + 1
+            if walk.fused:
+                per_cell += costs.VECTOR_TURN * self._vector_turns * contractions
+            else:
+                per_cell = 1.5 * per_cell + costs.EINSUM * self._per_cell[0] * contractions
         return count * per_cell + costs.TREE_WALKS * sum(table.cost for table in self.tables)
+
+    @functools.cached_property
+    def _vector_turns(self) -> float:
+        """A kernel loops over all the shared indices, the longest of them in vectors of 16."""
+        lengths = self.model.shape_of(distinct("".join(table.columns for table in self.tables)))
+        longest = max(lengths, default=1)
+        return math.prod(lengths) / longest * math.ceil(longest / 16)
 
 
 def _count(lookups: Lookups) -> int:
@@ -173,7 +184,7 @@ def _count(lookups: Lookups) -> int:
 
 
 @functools.lru_cache(maxsize=256)
-def plan_sampling(model: Model, count: int) -> Sampling:
+def plan_sampling(model: Model, count: int, walk: costs.Walk = costs.ARRAYS) -> Sampling:
     """Merge neighbouring tables, the best pair first, and keep the cheapest plan on the way.
 
     Neighbours in the order of the updates share their passes over the cells.
@@ -189,6 +200,6 @@ def plan_sampling(model: Model, count: int) -> Sampling:
         mergers = [merger for merger in mergers if sum(bool(t.rows) for t in merger.tables) > 1]
         if not mergers:
             break
-        plan = min(mergers, key=lambda merger: merger.cost(count))
+        plan = min(mergers, key=lambda merger: merger.cost(count, walk))
         plans.append(plan)
-    return min(plans, key=lambda plan: plan.cost(count))
+    return min(plans, key=lambda plan: plan.cost(count, walk))

@@ -29,6 +29,7 @@ class ShardedData(NamedTuple):
     shards: Sequence[Task]
     passes: Sequence[Hashable]
     threads: int
+    fused: bool
 
     def pass_of(self, k: int) -> Hashable:
         return self.passes[k]

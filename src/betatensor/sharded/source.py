@@ -15,6 +15,7 @@ from ..intake.source import Source, is_sharded
 from ..intake.survey import Survey
 from ..layouts.base import Layout
 from ..layouts.building import Target
+from ..model import costs
 from ..model.cut import plan_cut
 from ..sparse_tensor import SparseTensor
 from . import worker
@@ -38,7 +39,10 @@ class ShardedSource:
 
     def build(self, target: Target) -> Layout:
         shapes = [tuple(span.stop - span.start for span in box) for box in self._boxes]
-        cut = plan_cut(target.model.resized(max(shapes, key=math.prod)))
+        largest = target.model.resized(max(shapes, key=math.prod))
+        # Every worker compiles for itself, and may be given just one of the chunks.
+        target = target.decided(plan_cut(largest).cost(costs.ARRAYS) * math.sqrt(len(shapes)))
+        cut = plan_cut(largest, target.costs)
         shards = [
             task(
                 worker.build,
@@ -62,6 +66,7 @@ class ShardedSource:
             shards,
             list(zip(*passes, strict=True)),
             self._threads,
+            target.fused,
         )
 
 

@@ -17,7 +17,7 @@ from ..intake.source import Source
 from ..model import Model
 from ..options import Settings
 from .loop import Iterate, iterates
-from .prepared import Prepared, prepare, surveyed
+from .prepared import Prepared, fusing_for, prepare, surveyed
 from .progress import progress_bar
 from .start import HostBlocks, Start
 from .updates import Rule
@@ -57,10 +57,11 @@ class Run:
 def opened(source: Source, model: Model, settings: Settings) -> Iterator[Prepared]:
     """Check and prepare the data, and hold the backend's session while it is in use."""
     backend = _backend_for(source, settings)
+    fusing_for(settings).check(backend)
     data = surveyed(source, settings.layout, settings.threads)
     with backend.session(settings.threads):
         divergence = Divergence(settings.beta, backend)
-        yield prepare(data, model, divergence, settings.layout, settings.floor)
+        yield prepare(data, model, divergence, settings)
 
 
 def _backend_for(source: Source, settings: Settings) -> Backend:

@@ -11,8 +11,12 @@ from ..intake.source import Source, is_sharded
 from ..intake.survey import Survey
 from ..layouts.base import Layout
 from ..layouts.building import Target
+from ..layouts.fusing import Fusing
 from ..layouts.local import LocalData
 from ..model import Model
+from ..options import Settings
+
+_USUAL_ITERATIONS = 200  # until `tol` ends a fit
 
 
 class Surveyed(Protocol):
@@ -49,10 +53,13 @@ def surveyed(source: Source, layout: str, threads: int | None) -> Surveyed:
     return LocalData(source, layout)
 
 
-def prepare(
-    data: Surveyed, model: Model, divergence: Divergence, layout: str, floor: float | None
-) -> Prepared:
-    survey = data.survey
+def fusing_for(settings: Settings) -> Fusing:
+    per_start = min(settings.max_iter, _USUAL_ITERATIONS) if settings.tol else settings.max_iter
+    return Fusing(settings.fuse, (per_start + 1) * settings.n_starts)
+
+
+def prepare(data: Surveyed, model: Model, divergence: Divergence, settings: Settings) -> Prepared:
+    survey, floor = data.survey, settings.floor
     survey.check(divergence.beta, floor)
     typical = max(survey.total / max(survey.positive, 1), floor or 0) or 1.0
     if not math.isfinite(typical):
@@ -68,5 +75,7 @@ def prepare(
     moderate = -6 <= exponent * max(2, abs(divergence.beta), 2 - divergence.beta) <= 20
     unit = 1.0 if moderate else 2.0 ** min(exponent, 1023)
     mean = max(survey.weighted_total / survey.weight, floor or 0)
-    built = data.build(Target(divergence, model, layout, unit, floor))
+    built = data.build(
+        Target(divergence, model, settings.layout, unit, floor, fusing_for(settings))
+    )
     return Prepared(built, model, survey, unit, mean)

@@ -1,0 +1,129 @@
+"""The two walks as compiled kernels. Importing this module loads llvmlite.
+
+Kernels read NumPy arrays; torch's arrays on the CPU are viewed as such, never copied.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..backends import Array, Backend
+from ..divergence import Powered
+from ..kernels.dense import DensePass, Edge
+from ..kernels.listed import Evaluation, ListedPass, Table
+from ..kernels.memory import Indices, Stored
+from ..kernels.tracing import TracingBackend
+from ..model.cut import Cut
+from ..model.sampling import Lookups, Sampling
+from .base import PQ
+from .cells import Cells, Field
+from .dense import DenseJob, Walked
+from .formulas import DenseFormula, ListedFormula
+from .listed import Contracted, ListedCells, ListedJob
+
+Formula = TypeVar("Formula", DenseFormula, ListedFormula)
+
+
+class FusedTileWalk(NamedTuple):
+    """For `Cells` of NumPy arrays. It holds their mask and weights with their lookups checked."""
+
+    mask: Stored | None
+    weights: Stored | None
+    fused: bool = True
+
+    @classmethod
+    def of(cls, cells: Cells) -> "FusedTileWalk":
+        return cls(_stored(cells.mask), _stored(cells.weights))
+
+    def run(self, job: DenseJob, cut: Cut, cells: Cells) -> Walked:
+        divergence, backend = job.formula.divergence, job.formula.divergence.backend
+        host = _Host(backend)
+        walked = DensePass(
+            formula=_traced(job.formula),
+            dtype=np.dtype(backend.precision),
+            streams=(None if cells.x is None else Stored(cells.x), self.mask, self.weights),
+            scalars=(cells.unit, cells.floor),
+            offset=divergence.offset,
+            rank=cut.width,
+            rows=Edge(cut.shape[0], host.view(job.left), host.views(job.left_partners)),
+            columns=Edge(cut.shape[1], host.view(job.right), host.views(job.right_partners)),
+        ).run()
+        return Walked(
+            loss=walked.total if job.formula.with_loss else None,
+            onto_left=PQ(*host.adopted(walked.onto_rows)),
+            onto_right=PQ(*host.adopted(walked.onto_columns)),
+        )
+
+
+class FusedListedWalk(NamedTuple):
+    tables: Sequence[Table]
+    fused: bool = True
+
+    @classmethod
+    def of(cls, sampling: Sampling, lookups: Lookups) -> "FusedListedWalk":
+        return cls(
+            [
+                Table(tree.shape[0], tree.columns, None if rows is None else Indices(rows))
+                for tree, rows in zip(sampling.tables, lookups, strict=True)
+            ]
+        )
+
+    def run(self, job: ListedJob, cells: ListedCells) -> Contracted:
+        divergence, host = cells.divergence, _Host(cells.divergence.backend)
+        evaluation, known = None, job.known or Powered(None, None, None)
+        if job.model is not None:
+            evaluation = Evaluation(
+                formula=_traced(job.formula),
+                model=host.views(job.model),
+                offset=divergence.offset,
+                streams=host.views([cells.x, cells.weights]),
+                scalars=host.views([cells.background_value]),
+                keeps=(cells.has_p, cells.has_q),
+            )
+        total, kept, products = ListedPass(
+            tables=self.tables,
+            sizes=cells.sampling.model.sizes,
+            count=len(cells.x),
+            dtype=np.dtype(divergence.backend.precision),
+            evaluation=evaluation,
+            known=host.views([known.p, known.q]),
+            partners=[tables and host.views(tables) for tables in job.partners],
+            wanted=job.wanted,
+        ).run()
+        p, q = host.adopted(kept)
+        powered = job.known or Powered(p, q, total if job.formula.with_loss else None)
+        return Contracted(powered, PQ(*(each and host.adopted(each) for each in products)))
+
+
+class _Host:
+    """Views of a backend's arrays. One array has one view, so that kernels see what is shared."""
+
+    def __init__(self, backend: Backend) -> None:
+        self._backend, self._views = backend, dict[int, NDArray[Any]]()
+
+    def view(self, array: Array | None) -> Any:
+        if array is not None and id(array) not in self._views:
+            self._views[id(array)] = np.asarray(self._backend.to_numpy(array), order="C")
+        return self._views.get(id(array))
+
+    def views(self, arrays: Sequence[Array | None]) -> list[Any]:
+        return [self.view(array) for array in arrays]
+
+    def adopted(self, arrays: Sequence[NDArray[Any] | None]) -> list[Array | None]:
+        return [None if array is None else self._backend.adopt(array) for array in arrays]
+
+
+def _traced(formula: Formula) -> Formula:
+    backend = TracingBackend(formula.divergence.backend.precision)
+    divergence = dataclasses.replace(formula.divergence, backend=backend)
+    return dataclasses.replace(formula, divergence=divergence)
+
+
+def _stored(field: Field | None) -> Stored | None:
+    if field is None:
+        return None
+    by_row, by_column = (None if rows is None else Indices(rows) for rows in field.lookups)
+    return Stored(field.values, (by_row, by_column))

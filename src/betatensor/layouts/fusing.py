@@ -1,0 +1,35 @@
+"""Whether a fit uses kernels. Only sizes and settings decide, so that a fit always repeats."""
+
+from typing import NamedTuple
+
+from .. import kernels
+from ..backends import Backend
+
+# Kernels save over half of an iteration, and loading and compiling them takes about this long.
+_REPAYING_NANOSECONDS = 1.5e8
+
+
+class Fusing(NamedTuple):
+    """The option `fuse`, and how many iterations there will be to repay the compilation."""
+
+    option: bool | None
+    iterations: int = 0
+
+    def check(self, backend: Backend) -> None:
+        if self.option and (reason := _obstacle(backend)):
+            raise ValueError(f"fuse=True is not possible: {reason}. Or leave fuse out.")
+
+    def decided(self, backend: Backend, nanoseconds: float) -> bool:
+        """Whether to fuse iterations that take this long in array operations."""
+        if self.option is not None:
+            self.check(backend)
+            return bool(self.option)
+        return nanoseconds * self.iterations >= _REPAYING_NANOSECONDS and not _obstacle(backend)
+
+
+def _obstacle(backend: Backend) -> str | None:
+    if backend.compiles:
+        return f"{backend.name} compiles its own passes. Use backend='numpy' or 'torch'"
+    if not backend.shares_host_memory:
+        return f"kernels run on the CPU, and the device is {backend.device}. Use device='cpu'"
+    return kernels.obstacle()

@@ -1,0 +1,147 @@
+"""A pass over cells that are given by their coordinates."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple, Protocol
+
+from ..backends import Array, Blocks, Span, Visited
+from ..divergence import Divergence, Powered
+from ..model.contraction import Memo
+from ..model.sampling import Lookups, Sampling
+from ..model.tree import Pullback
+from .base import PQ, Request, Term, Terms
+from .formulas import ListedFormula, Role
+
+
+class ListedJob(NamedTuple):
+    formula: ListedFormula
+    model: Sequence[Array] | None  # the reference's tables, unless P and Q are known
+    known: Powered | None
+    partners: PQ  # for each of P and Q, the tables that it meets
+    wanted: Sequence[int]  # the tables that their products fall onto
+
+
+class Contracted(NamedTuple):
+    powered: Powered
+    onto_tables: PQ  # for each of P and Q, a product for each wanted table
+
+
+class ListedWalk(Protocol):
+    @property
+    def fused(self) -> bool: ...
+
+    def run(self, job: ListedJob, cells: "ListedCells") -> Contracted: ...
+
+
+class ListedCells(NamedTuple):
+    divergence: Divergence
+    sampling: Sampling
+    walk: ListedWalk
+    role: Role
+    x: Array
+    weights: Array | None
+    background_value: Array | None  # None is 0
+    wide: bool  # whether to evaluate the cells in the backend's wide type
+
+    @property
+    def fused(self) -> bool:
+        return self.walk.fused
+
+    @property
+    def has_p(self) -> bool:
+        return self.role != "holes" or self.background_value is not None
+
+    @property
+    def has_q(self) -> bool:
+        return self.role != "nonzeros"
+
+    def pass_of(self, k: int) -> Hashable:
+        one_serves_all = self.role == "nonzeros" and self.divergence.chi1_is_reference
+        return None if one_serves_all else self.sampling.table_of(k)
+
+    def make_pass(self, request: Request, memo: Memo) -> Terms:
+        known = self._known(request, memo)
+        wanted = sorted({self.sampling.table_of(k) for k in request.targets})
+        job = ListedJob(
+            ListedFormula(self.divergence, self.role, request.with_loss),
+            self._model_tables(request.reference, memo) if known is None else None,
+            known,
+            PQ(
+                self._partners(request.chi1, wanted, memo) if self.has_p and wanted else None,
+                self._partners(request.chi2, wanted, memo) if self.has_q and wanted else None,
+            ),
+            wanted,
+        )
+        powered, onto_tables = self.walk.run(job, self)
+        if known is None:
+            memo.keep(self.role, request.reference, powered)
+        p, q = (self._terms(products, wanted) for products in onto_tables)
+        return Terms(powered.loss, p, q)
+
+    def _known(self, request: Request, memo: Memo) -> Powered | None:
+        if self.divergence.p_is_data and self.role == "nonzeros" and not request.with_loss:
+            excess = self.x if self.background_value is None else self.x - self.background_value
+            return Powered(excess if self.weights is None else excess * self.weights, None, None)
+        # Only an iteration's first pass asks for the loss, so a later one finds all it needs.
+        return memo.find(self.role, request.reference)
+
+    def _model_tables(self, reference: Blocks, memo: Memo) -> list[Array]:
+        backend = self.divergence.backend
+        if self.wide:
+            reference = tuple(
+                backend.xp.astype(b, backend.wide_dtype, copy=False) for b in reference
+            )
+        return [tree.matrix(backend, reference, memo) for tree in self.sampling.tables]
+
+    def _partners(self, blocks: Blocks, wanted: list[int], memo: Memo) -> list[Array | None]:
+        return [
+            None if wanted == [g] else tree.matrix(self.divergence.backend, blocks, memo)
+            for g, tree in enumerate(self.sampling.tables)
+        ]
+
+    def _terms(self, products: Sequence[Array] | None, wanted: list[int]) -> Mapping[int, Term]:
+        terms: dict[int, Term] = {}
+        for g, product in zip(wanted, products or (), strict=False):
+            tree = self.sampling.tables[g]
+            terms.update(
+                dict.fromkeys(tree.blocks, Pullback(self.divergence.backend, tree, product))
+            )
+        return terms
+
+
+class GatherWalk(NamedTuple):
+    """The walk in array operations, for any backend and device."""
+
+    lookups: Lookups
+    fused: bool = False
+
+    def run(self, job: ListedJob, cells: ListedCells) -> Contracted:
+        backend = cells.divergence.backend
+        powered = self._evaluate(job, cells) if job.known is None else job.known
+        products = {
+            name: cells.sampling.products(
+                backend, getattr(powered, name), tables, self.lookups, job.wanted
+            )
+            for name, tables in job.partners.present().items()
+        }
+        return Contracted(powered, PQ(**products))
+
+    def _evaluate(self, job: ListedJob, cells: ListedCells) -> Powered:
+        backend = cells.divergence.backend
+        assert job.model is not None
+        y = cells.sampling.values(backend, job.model, self.lookups) + cells.divergence.offset
+        names = [name for name, kept in (("p", cells.has_p), ("q", cells.has_q)) if kept]
+
+        def visit(span: Span) -> Visited:
+            here, x, weights = (
+                None if a is None else backend.window(a, span) for a in (y, cells.x, cells.weights)
+            )
+            powered = job.formula(here, x, weights, cells.background_value)
+            pieces = [
+                backend.xp.astype(getattr(powered, name), backend.dtype, copy=False)
+                for name in names
+            ]
+            return pieces, [powered.loss] if job.formula.with_loss else []
+
+        pieces, losses = backend.sweep(y.shape[0], backend.tile_cells, visit)
+        kept = PQ(**dict(zip(names, pieces, strict=True)))
+        return Powered(kept.p, kept.q, losses[0] if losses else None)

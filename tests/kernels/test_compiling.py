@@ -1,0 +1,155 @@
+"""When kernels are compiled, for which machines, and what happens where there are none."""
+
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import pytest
+from cases import MODELS, counts, listed, need_kernels, peak_bytes, positive
+
+import betatensor as bt
+from betatensor.backends import team
+from betatensor.layouts import fusing
+
+pytest.importorskip("llvmlite")
+import llvmlite.binding as llvm
+
+from betatensor.kernels import compiler
+from betatensor.kernels.machine import Machine
+
+
+@pytest.fixture(autouse=True)
+def usual_threshold(monkeypatch):
+    need_kernels()
+    monkeypatch.setattr(fusing, "_REPAYING_NANOSECONDS", THRESHOLD)
+
+
+THRESHOLD = fusing._REPAYING_NANOSECONDS
+
+
+def compilations(function):
+    before = compiler._compiled.cache_info().misses
+    function()
+    return compiler._compiled.cache_info().misses - before
+
+
+def test_only_a_fit_that_repays_them_uses_kernels():
+    large = np.ones((100, 100, 101), np.float32)
+    stop = {"callback": lambda *_: True}
+    assert bt.cp(large, 2, **stop)._fused
+    assert not bt.cp(large, 2, max_iter=3)._fused
+    assert not bt.cp(large, 2, fuse=False, **stop)._fused
+    assert not compilations(lambda: bt.cp(positive((20, 20, 20)), 5, beta=0.123))
+
+
+def test_other_starts_shapes_and_ranks_compile_nothing():
+    options = {"beta": 0.456, "fuse": True, "max_iter": 2, "layout": "dense"}
+    assert compilations(lambda: bt.cp(positive((9, 8, 7)), 2, **options))
+    for shape, rank in [((9, 8, 7), 2), ((300, 5, 2), 7), ((4, 500), 33), ((3, 4, 5, 6), 1)]:
+        for decompose in (bt.cp, bt.tucker):
+            x = positive(shape)
+            assert not compilations(lambda: decompose(x, rank, n_starts=2, **options))  # noqa: B023
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_every_kernel_compiles_for_aarch64(dtype, monkeypatch):
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    arm, listings = Machine.of("aarch64-unknown-linux-gnu", "neoverse-n1", "+neon"), []
+
+    class Both(compiler.Kernel):
+        def __init__(self, machine, body, example):
+            target = compiler.target_for(arm)
+            listings.append(target.emit_assembly(compiler.module_of(arm, target, body, example)))
+            super().__init__(machine, body, example)
+
+    monkeypatch.setattr(compiler, "Kernel", Both)
+    compiler._compiled.cache_clear()
+    x, options = counts((70, 3, 5)).astype(np.uint8), {"dtype": dtype, "fuse": True, "max_iter": 1}
+    bt.cp(x, 3, beta=1.2, mask=x < 3, **options)
+    bt.tucker(listed(x), 3, beta=0.5, **options)
+    assert len(listings) >= 6
+    assert all(name in "".join(listings) for name in ("fmla\tv", "fdiv\tv", "fsqrt\tv"))
+    assert not any(f"bl\t{name}" in "".join(listings) for name in ("log", "pow", "exp", "fma"))
+
+
+def test_the_blocking_of_neon_gives_the_same_fit(monkeypatch):
+    """NEON's vector width and bands, in this machine's instructions."""
+    host = compiler.host()
+    narrow = Machine("NEON", 16, 32, host.triple, host.cpu, host.features)
+    monkeypatch.setattr(compiler, "_detected", lambda: narrow)
+    for x in (counts((70, 3, 5)), counts((9, 300, 2)), listed(counts((9, 30, 21)))):
+        options = {"beta": 1.2, "seed": 0, "max_iter": 2}
+        fits = [bt.tucker(x, (2, 3, 5), fuse=fuse, **options) for fuse in (True, False)]
+        np.testing.assert_allclose(*(fit.history.loss for fit in fits), rtol=1e-11)
+
+
+WITHOUT_LLVMLITE = """
+import sys
+sys.modules["llvmlite"] = None
+import numpy as np, betatensor as bt
+x = np.ones((100, 100, 101))
+print(bt.cp(x, 2, callback=lambda *_: True)._fused)
+bt.cp(x, 2, fuse=True)
+"""
+
+
+def test_without_llvmlite_the_array_path_runs():
+    ran = subprocess.run([sys.executable, "-c", WITHOUT_LLVMLITE], capture_output=True, text=True)
+    assert ran.stdout == "False\n"
+    assert "ValueError: fuse=True is not possible: llvmlite could not be imported" in ran.stderr
+
+
+def test_an_old_processor_is_named():
+    with pytest.raises(RuntimeError, match="core2, has neither AVX2 nor NEON"):
+        Machine.of("x86_64-unknown-linux-gnu", "core2", "+sse2,-avx2")
+
+
+@pytest.mark.only("jax")
+def test_jax_has_no_kernels():
+    with pytest.raises(ValueError, match="jax compiles its own passes"):
+        bt.cp(positive(), 2, backend="jax", fuse=True)
+
+
+@pytest.mark.only("torch")
+def test_torch_has_kernels_on_the_cpu_alone(monkeypatch):
+    torch, read = pytest.importorskip("torch"), []
+    with pytest.raises(ValueError, match="the device is meta"):
+        bt.cp(positive(), 2, backend="torch", device="meta", fuse=True)
+    from betatensor.kernels.memory import Memory
+
+    original, x = Memory.stored, torch.tensor(counts(), dtype=torch.uint8)
+    monkeypatch.setattr(Memory, "stored", lambda *a: read.append(original(*a)) or read[-1])
+    fit = bt.factorize(x, MODELS["tucker"], dict.fromkeys("abc", 2), fuse=True, max_iter=1)
+    assert {address for address, *_ in read} == {x.data_ptr()}
+    assert isinstance(fit.core, torch.Tensor)
+
+
+@pytest.mark.parametrize("ranks", [10, (10, 9, 8, 7)])
+def test_kernels_need_no_more_memory(ranks, rng):
+    x = rng.random((80, 70, 60, 50), dtype=np.float32)
+
+    def fit(fuse):
+        decompose = bt.cp if ranks == 10 else bt.tucker
+        decompose(x, ranks, beta=1.5, max_iter=2, threads=1, fuse=fuse)
+
+    fit(True)  # compiling is done once in a process
+    assert peak_bytes(lambda: fit(True)) <= 1.02 * peak_bytes(lambda: fit(False))
+
+
+def test_after_an_interrupt_no_thread_takes_more_work():
+    done, interrupted = [], threading.Event()
+
+    def work(items):
+        for item in items:
+            if item == 0:
+                raise KeyboardInterrupt
+            interrupted.wait()
+            done.append(item)
+
+    with team.of(2):
+        with pytest.raises(KeyboardInterrupt):
+            team.share_out(work, range(100))
+        interrupted.set()
+    assert done in ([], [50])

@@ -1,0 +1,62 @@
+"""Our vector roots, logarithms and powers, against the C library's in a wider type."""
+
+import functools
+
+import numpy as np
+import pytest
+
+pytest.importorskip("llvmlite")
+from betatensor.kernels import elementary
+from betatensor.kernels.memory import Memory
+from betatensor.kernels.tracing import Rows, Signature, Tile, formula_kernel
+
+pytestmark = [pytest.mark.usefixtures("machine"), pytest.mark.parametrize("dtype", ["f4", "f8"])]
+
+
+def in_kernel(function, x):
+    result, memory = np.empty(len(x) + 64, x.dtype), Memory()
+    types = Signature(x.dtype, False, (x.dtype, None), (x.dtype,), ())
+    kernel = formula_kernel(lambda y, values: (function(values), None, None), types)
+    kept, stream = (Rows(memory.packed(a, x.dtype, a.shape)) for a in (result, x))
+    kernel(Tile(1, len(x), Rows(), (kept, Rows()), (stream,), ()))
+    return result[: len(x)]
+
+
+def whole_range(dtype):
+    """Random bits, so that every exponent occurs, with more near 1 and at both ends."""
+    rng, info = np.random.default_rng(0), np.finfo(dtype)
+    bits = np.dtype(dtype.replace("f", "u"))
+    anywhere = rng.integers(0, np.array(np.inf, dtype).view(bits), 10**5, bits).view(dtype)
+    subnormal = (2 ** rng.uniform(0, info.nmant, 1000)).astype(bits).view(dtype)
+    near_one = 1 + rng.uniform(-1, 1, 10**5) * 2 ** rng.uniform(-info.nmant, 0, 10**5)
+    ends = [0, info.smallest_subnormal, info.tiny, 0.5, 1, 2, info.max, np.inf, np.nan]
+    return np.concatenate([anywhere, subnormal, near_one, ends], dtype=dtype)
+
+
+@np.errstate(all="ignore")
+def assert_within(ulps, found, function, x):
+    exact = function(x.astype(np.longdouble))
+    rounded = exact.astype(x.dtype)
+    ordinary = np.isfinite(rounded) & (x != 0) & np.isfinite(x)
+    np.testing.assert_array_equal(found[~ordinary], rounded[~ordinary])
+    spacing = np.spacing(np.minimum(np.abs(rounded), np.finfo(x.dtype).max / 2))
+    assert np.max((np.abs(found - exact) / spacing)[ordinary]) <= ulps
+
+
+def test_log2(dtype):
+    x = whole_range(dtype)
+    assert_within(4, in_kernel(elementary.log2, x), np.log2, x)
+
+
+def test_expm1(dtype):
+    limit = np.log(np.finfo(dtype).max)
+    x = np.concatenate([whole_range(dtype), np.linspace(0, 1.02 * limit, 10**5)], dtype=dtype)
+    x = np.concatenate([x, -x])
+    assert_within(4, in_kernel(elementary.expm1, x), np.expm1, x)
+
+
+@pytest.mark.parametrize("exponent", [-3, -2, -1, -0.9, -0.5, -1e-6, 0.2, 0.5, 0.99, 1.5, 2, 2.7])
+def test_power(dtype, exponent):
+    x = whole_range(dtype)
+    found = in_kernel(functools.partial(elementary.power, exponent=exponent), x)
+    assert_within(3 + 2 * abs(exponent), found, lambda wide: wide ** np.longdouble(exponent), x)
