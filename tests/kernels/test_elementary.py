@@ -7,6 +7,7 @@ import pytest
 
 pytest.importorskip("llvmlite")
 from betatensor.kernels import elementary
+from betatensor.kernels.code import flattened
 from betatensor.kernels.memory import Memory
 from betatensor.kernels.tracing import Rows, Signature, Tile, formula_kernel
 
@@ -18,7 +19,7 @@ def in_kernel(function, x):
     types = Signature(x.dtype, False, (x.dtype, None), (x.dtype,), ())
     kernel = formula_kernel(lambda y, values: (function(values), None, None), types)
     kept, stream = (Rows(memory.packed(a, x.dtype, a.shape)) for a in (result, x))
-    kernel(Tile(1, len(x), Rows(), (kept, Rows()), (stream,), ()))
+    kernel(flattened(Tile(1, len(x), Rows(), (kept, Rows()), (stream,), ())))
     return result[: len(x)]
 
 

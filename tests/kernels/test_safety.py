@@ -71,7 +71,7 @@ def test_data_at_a_protected_page(shape, dtype, end, machine):
 
 @pytest.mark.usefixtures("guarded_buffers", "machine")
 @pytest.mark.parametrize("form", [np.asarray, listed])
-@pytest.mark.parametrize("shape", [(13, 11, 5), (5, 7, 61), (150, 3, 7)])
+@pytest.mark.parametrize("shape", [(13, 11, 5), (5, 7, 61), (150, 3, 7), (21, 17, 5)])
 @pytest.mark.parametrize("rank", [1, 5, 17])
 def test_every_buffer_at_a_protected_page(model, form, shape, rank):
     x, mask = form(counts(shape)), np.ones((shape[0], 1, shape[2]), bool)

@@ -21,10 +21,14 @@ Body = Callable[["Code", Any], Value | None]
 _I32 = ir.IntType(32)
 
 
-def flattened(arguments: Any) -> list[Int]:
-    if not isinstance(arguments, tuple):
-        return [arguments]
-    return [leaf for part in arguments for leaf in flattened(part)]
+def flattened(arguments: tuple[Any, ...]) -> list[Int]:
+    leaves = []
+    for part in arguments:
+        if isinstance(part, tuple):
+            leaves += flattened(part)
+        else:
+            leaves.append(part)
+    return leaves
 
 
 def _shaped_like(example: Any, leaves: Iterator[Int]) -> Any:

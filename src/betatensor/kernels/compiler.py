@@ -3,7 +3,8 @@
 import ctypes
 import functools
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -26,31 +27,37 @@ class Kernel:
         self._engine = llvm.create_mcjit_compiler(module_of(machine, target, body, example), target)
         self._engine.finalize_object()
         self.address: int = self._engine.get_function_address(_ENTRY)
-        arguments = [ctypes.c_int64] * len(flattened(example))
-        self._function = ctypes.CFUNCTYPE(ctypes.c_double, *arguments)(self.address)
+        self._count = len(flattened(example))
+        signature = ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_int64] * self._count)
+        self._function = signature(self.address)
 
-    def __call__(self, arguments: Any) -> float:
-        return self._function(*flattened(arguments))
+    def __call__(self, integers: Sequence[int]) -> float:
+        """Run on arguments that have been `flattened`."""
+        if len(integers) != self._count:
+            raise TypeError(f"This kernel takes {self._count} integers, not {len(integers)}.")
+        return self._function(*integers)
+
+
+@dataclass(frozen=True)
+class _Order:
+    machine: Machine
+    generator: Generator
+    settings: tuple[Hashable, ...]
+    example: Any = field(compare=False)
 
 
 def compiled(generator: Generator, settings: tuple[Hashable, ...], example: Any) -> Kernel:
-    """The kernel whose body is `generator(*settings, code, arguments)`, compiled at most once."""
+    """The kernel whose body is `generator(*settings, code, arguments)`, compiled at most once.
+
+    The settings must decide how the arguments are nested; `example` shows it.
+    """
     with _lock:
-        return _compiled(host(), generator, settings, _blank(example))
+        return _compiled(_Order(host(), generator, settings, example))
 
 
 @functools.lru_cache(maxsize=256)
-def _compiled(
-    machine: Machine, generator: Generator, settings: tuple[Hashable, ...], example: Any
-) -> Kernel:
-    return Kernel(machine, functools.partial(generator, *settings), example)
-
-
-def _blank(arguments: Any) -> Any:
-    if not isinstance(arguments, tuple):
-        return 0
-    parts = map(_blank, arguments)
-    return type(arguments)(*parts) if hasattr(arguments, "_fields") else tuple(parts)
+def _compiled(order: _Order) -> Kernel:
+    return Kernel(order.machine, functools.partial(order.generator, *order.settings), order.example)
 
 
 def host() -> Machine:

@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .code import Code, Int, Variable
+from .factored import Expansion, Factors
 from .memory import Axis
-from .products import Blocking, Product, Stretch
+from .products import Ahead, Blocking, Product, Stretch
 from .staging import Staging
 from .tracing import Rows, Tile
 from .values import Value, minimum, where
@@ -36,6 +37,7 @@ class Side(NamedTuple):
 
     matrix: Rows
     packed: Int
+    factors: Factors = Factors()  # if these have a kernel, `matrix` is their buffer
 
 
 class Sides(NamedTuple):
@@ -59,6 +61,8 @@ class Walk(NamedTuple):
     height: Int
     rank: Int
     panel: Int
+    staged_rows: Int  # a power of two; more than a band only if a panel is one tile wide
+    fetched_rows: Int  # by each product of a tile: requests that come in a burst are dropped
     by_row: Sides
     by_column: Sides
     tiles: tuple[Int, Int]
@@ -98,7 +102,11 @@ def _pack(
 ) -> None:
     for side in (sides.model, *sides.partners):
         with code.when(side.matrix.address != 0):
-            stretch = Stretch(side.matrix, span.first, span.length, walk.rank, side.packed)
+            factored = side.factors.kernel != 0
+            with code.when(factored):
+                code.call_at(side.factors.kernel, Expansion(side.factors, *span, walk.rank))
+            first = where(factored, code.constant(0), span.first)
+            stretch = Stretch(side.matrix, first, span.length, walk.rank, side.packed)
             code.call(f"pack_{width}", partial(blocking.pack, width), stretch)
 
 
@@ -117,11 +125,15 @@ def _visit_tile(
     """Returns the formula's sum. `within` counts from the start of the panel."""
     columns = _Span(panel.first + within.first, within.length)
     ahead = _ahead(blocking, walk, band, columns)
+    fetched = Variable(code.constant(0))
 
     def product(tile: Value, by_row: Side, by_column: Side) -> Product:
         packed = by_column.packed + within.first * walk.rank * blocking.size
-        size = walk.streams[0].itemsize
-        return Product(tile, columns.length, walk.rank, by_row.packed, packed, ahead, size)
+        rows = minimum(blocking.band - fetched.value, walk.fetched_rows)
+        data = Rows(ahead.address + fetched.value * ahead.stride, ahead.stride)
+        fetched.value += rows
+        share = Ahead(data, walk.streams[0].itemsize, rows)
+        return Product(tile, columns.length, walk.rank, by_row.packed, packed, share)
 
     def multiply(method: Callable[..., None], arguments: Any) -> None:
         half = blocking.band // 2
@@ -135,7 +147,7 @@ def _visit_tile(
         model = product(walk.tiles[0], by_row.model, by_column.model)
         multiply(blocking.form_model, (model, walk.offset))
     first, second = (Rows(tile, blocking.tile_stride) for tile in walk.tiles)
-    streams = tuple(_tile_of(code, stream, walk.height, band, columns) for stream in walk.streams)
+    streams = tuple(_tile_of(code, stream, walk, band, columns) for stream in walk.streams)
     cells = Tile(band.length, columns.length, first, (first, second), streams, walk.scalars)
     total = code.call_at(walk.formula, cells)
     for k, tile in enumerate(walk.tiles):
@@ -146,14 +158,16 @@ def _visit_tile(
     return total
 
 
-def _tile_of(code: Code, stream: Stream, height: Value, band: _Span, columns: _Span) -> Rows:
+def _tile_of(code: Code, stream: Stream, walk: Walk, band: _Span, columns: _Span) -> Rows:
     staged = stream.stager != 0
-    with code.when(staged):
-        source = stream.address, stream.down, stream.across, height
-        code.call_at(stream.stager, Staging(*source, *band, *columns, stream.buffer))
+    row_in_buffer = (band.first - walk.box.first_row) & (walk.staged_rows - 1)
+    with code.when(staged & (row_in_buffer == 0)):
+        source = stream.address, stream.down, stream.across, walk.height
+        rows = band.first, minimum(walk.box.row_stop - band.first, walk.staged_rows)
+        code.call_at(stream.stager, Staging(*source, *rows, *columns, stream.buffer))
     corner = stream.address + band.first * stream.down.stride + columns.first * stream.across.stride
     return Rows(
-        where(staged, stream.buffer.address, corner),
+        where(staged, stream.buffer.address + row_in_buffer * stream.buffer.stride, corner),
         where(staged, stream.buffer.stride, stream.down.stride),
     )
 

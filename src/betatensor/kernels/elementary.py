@@ -6,7 +6,7 @@ takes negative numbers.
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from llvmlite import ir
@@ -15,46 +15,61 @@ from .values import Value, intrinsic, joined, maximum, minimum, where
 
 _LN2 = math.log(2)
 _LN2_ERROR = 2.3190468138462996e-17  # ln 2, less the float64 nearest to it
+_FROM_THREE_QUARTERS, _USUAL_ROUNDING = 3, 4  # as AVX-512 encodes them
 
 
 def sqrt(x: Value) -> Value:
+    """By the divider, which works beside the multipliers that `power` keeps busy."""
+    return intrinsic("sqrt", x)
+
+
+def _root(x: Value) -> Value:
     if not _has_estimate(x):
         return intrinsic("sqrt", x)
-    estimate = _reciprocal_root_estimate(x)
+    estimate = _avx512("rsqrt14", x)
     root = x * estimate
-    return _refined(root, 1.0 - root * estimate, at_ends=x)
+    residual = 1.0 - root * estimate  # NaN at 0 and at infinity
+    return where(residual == residual, root * 0.5 * residual + root, x)
 
 
 def _reciprocal_root(x: Value) -> Value:
     if not _has_estimate(x):
         return 1.0 / intrinsic("sqrt", x)
-    estimate = _reciprocal_root_estimate(x)
-    return _refined(estimate, 1.0 - x * estimate * estimate, at_ends=estimate)
+    estimate = _avx512("rsqrt14", x)
+    residual = 1.0 - x * estimate * estimate
+    # At 0 and at infinity that is NaN, and any positive number leaves the estimate as it is.
+    return estimate * 0.5 * where(residual < 1.0, residual, 1.0) + estimate
 
 
 def _has_estimate(x: Value) -> bool:
     """AVX-512 estimates 14 bits, so one Newton step fills a float32 faster than the divider."""
-    return x.code.machine.has_avx512 and x.dtype == np.float32 and (x.lanes or 1) % 16 == 0
+    return _fills_avx512(x) and x.dtype == np.float32
 
 
-def _reciprocal_root_estimate(x: Value) -> Value:
-    parts = []
-    for start in range(0, x.register.type.count, 16):
-        part = x.shuffled(range(start, start + 16)).register
-        registers = [part, part, ir.IntType(16)(-1)]
-        estimate = x.code.invoke("llvm.x86.avx512.rsqrt14.ps.512", part.type, registers)
-        parts.append(Value(x.code, estimate, x.dtype))
+def _fills_avx512(x: Value) -> bool:
+    return x.code.machine.has_avx512 and (x.lanes or 1) * x.dtype.itemsize % 64 == 0
+
+
+def _avx512(name: str, x: Value, before: Sequence[int] = (), after: Sequence[int] = ()) -> Value:
+    """An instruction for which LLVM has no portable name, with its immediate operands."""
+    lanes, parts = 64 // x.dtype.itemsize, []
+    name = f"llvm.x86.avx512.{name}.{'ps' if x.dtype == np.float32 else 'pd'}.512"
+    for start in range(0, x.register.type.count, lanes):
+        part, every_lane = x.shuffled(range(start, start + lanes)).register, ir.IntType(lanes)(-1)
+        operands = [
+            part,
+            *map(ir.IntType(32), before),
+            part,
+            every_lane,
+            *map(ir.IntType(32), after),
+        ]
+        parts.append(Value(x.code, x.code.invoke(name, part.type, operands), x.dtype))
     return joined(parts)
-
-
-def _refined(guess: Value, residual: Value, at_ends: Value) -> Value:
-    """Newton's step. At 0 and infinity the residual is NaN."""
-    return where(residual == residual, guess * 0.5 * residual + guess, at_ends)
 
 
 def log2(x: Value) -> Value:
     whole, fraction = _split_log2(x)
-    return _with_ends(x, whole + fraction, at_zero=-math.inf)
+    return whole + fraction if _fills_avx512(x) else _with_ends(x, whole + fraction, -math.inf)
 
 
 def expm1(x: Value) -> Value:
@@ -97,14 +112,30 @@ _CHEAP_POWERS: dict[float, Callable[[Value], Value]] = {
     -1: lambda x: 1.0 / x,
     -0.5: _reciprocal_root,
     0: lambda x: x.code.constant(1, x.dtype).spread(x.lanes),
-    0.5: sqrt,
+    0.5: _root,
     1: lambda x: x,
     2: lambda x: x * x,
 }
 
 
 def _split_log2(x: Value) -> tuple[Value, Value]:
-    """log2 of a positive, finite `x`, as a whole number and a fraction of at most a half."""
+    """log2 of a positive, finite `x`, as a whole number and a fraction below 0.6 in size."""
+    split, highest = (_split_by_avx512, 1.5) if _fills_avx512(x) else (_split_by_bits, math.sqrt(2))
+    whole, mantissa = split(x)
+    # ln m = 2·atanh(s), whose series in s² is short.
+    s, largest = ((m - 1.0) / (m + 1.0) for m in (mantissa, highest))
+    return whole, s * _series(s * s, lambda n: 2 / _LN2 / (2 * n + 1), largest**2)
+
+
+def _split_by_avx512(x: Value) -> tuple[Value, Value]:
+    """The exponent, which is infinite at the ends, and a mantissa from 0.75 to 1.5."""
+    mantissa = _avx512("mask.getmant", x, before=[_FROM_THREE_QUARTERS], after=[_USUAL_ROUNDING])
+    exponent, carry = (_avx512("mask.getexp", v, after=[_USUAL_ROUNDING]) for v in (x, mantissa))
+    return exponent - carry, mantissa
+
+
+def _split_by_bits(x: Value) -> tuple[Value, Value]:
+    """The exponent, and a mantissa from √½ to √2."""
     info, unsigned = np.finfo(x.dtype), np.dtype(f"u{x.dtype.itemsize}")
     subnormal = x < float(info.tiny)
     bits = where(subnormal, x * 2.0**info.nmant, x).view(unsigned)
@@ -114,11 +145,7 @@ def _split_log2(x: Value) -> tuple[Value, Value]:
     mantissa = ((bits & (2**info.nmant - 1)) + root_half).view(x.dtype)
     biased = (bits >> info.nmant).astype(np.int32).astype(x.dtype)
     bias = x.code.constant(info.maxexp - 1, x.dtype)
-    whole = biased - where(subnormal, bias + info.nmant, bias)
-    # ln m = 2·atanh(s), whose series in s² is short.
-    s = (mantissa - 1.0) / (mantissa + 1.0)
-    largest = ((math.sqrt(2) - 1) / (math.sqrt(2) + 1)) ** 2
-    return whole, s * _series(s * s, lambda n: 2 / _LN2 / (2 * n + 1), largest)
+    return biased - where(subnormal, bias + info.nmant, bias), mantissa
 
 
 def _with_ends(x: Value, regular: Value, at_zero: float) -> Value:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..backends import team
+from .code import flattened
 from .compiler import compiled, host
 from .listed_loop import CHUNK, Kept, ListedWalk, Tables, walk_cells
 from .memory import Indices, Memory, rounded_up
@@ -128,7 +129,8 @@ class _Runner:
         walk = self._arguments(memory, sums)
         index_types = tuple(t.lookup and t.lookup.positions.dtype.name for t in job.tables)
         kernel = compiled(walk_cells, (self._model_nest.loops, self._nest.loops, index_types), walk)
-        total = sum(kernel(walk._replace(first=p.start, stop=p.stop)) for p in pieces)
+        after_range = flattened(walk[2:])
+        total = sum(kernel([piece.start, piece.stop, *after_range]) for piece in pieces)
         return total, sums
 
     def _arguments(self, memory: Memory, sums: Mapping[Any, NDArray[Any]]) -> ListedWalk:
@@ -165,7 +167,7 @@ class _Runner:
             first=0,
             stop=0,
             lookups=tuple(map(lookup, job.tables)),
-            formula=0 if self._formula is None else self._formula.address,
+            formula=0 if self._formula is None else memory.kernel(self._formula),
             model=Tables(addresses(self._model_nest, self._model), self._model_nest.lengths),
             offset=memory.scalar(np.array(evaluation.offset, model_loops.dtype)),
             streams=tuple(map(stream, evaluation.streams)),

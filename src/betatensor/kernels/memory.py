@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from .code import Int
+from .compiler import Kernel
 from .tracing import Rows
 
 CACHE_LINE = 64
@@ -40,14 +41,14 @@ class Axis(NamedTuple):
 
 
 class Memory:
-    """Gives the addresses for some calls, and keeps their arrays alive meanwhile."""
+    """Gives the addresses for some calls, and keeps what lies there alive meanwhile."""
 
     def __init__(self) -> None:
-        self._arrays: list[NDArray[Any]] = []
+        self._held: list[Any] = []
 
     def _address(self, array: NDArray[Any]) -> int:
-        self._arrays.append(array)
-        return array.__array_interface__["data"][0]
+        self._held.append(array)
+        return array.ctypes.data
 
     def packed(self, array: NDArray[Any] | None, dtype: DTypeLike, shape: tuple[int, ...]) -> int:
         """The address of a row-major array of just this type and shape; 0 for None."""
@@ -90,6 +91,10 @@ class Memory:
                 raise ValueError(f"A kernel cannot read shape {values.shape} as {shape}.")
         return self._address(values), axes[0], axes[1]
 
+    def kernel(self, kernel: Kernel) -> int:
+        self._held.append(kernel)
+        return kernel.address
+
     def scratch(self, size: int) -> int:
         """The address of `size` bytes of zeros."""
         return self._address(aligned_zeros((size,), np.uint8))
@@ -105,7 +110,7 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
     """Zeros that begin a cache line, since a vector across two lines takes twice as long."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + CACHE_LINE, np.uint8)
-    start = -raw.__array_interface__["data"][0] % CACHE_LINE
+    start = -raw.ctypes.data % CACHE_LINE
     return raw[start : start + size].view(dtype).reshape(shape)
 
 

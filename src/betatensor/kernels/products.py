@@ -16,7 +16,7 @@ from .memory import CACHE_LINE
 from .tracing import Rows
 from .values import Value, lane_sums
 
-_STEPS_PER_TILE = 8  # two tiles and their stretch of a side stay in the first-level cache
+_ROW_BYTES = 1536  # two tiles stay in the first-level cache
 
 
 class Stretch(NamedTuple):
@@ -29,14 +29,21 @@ class Stretch(NamedTuple):
     packed: Int
 
 
+class Ahead(NamedTuple):
+    """Rows of data, as long as the tile's, to fetch into the cache meanwhile."""
+
+    data: Rows
+    itemsize: Int
+    rows: Int
+
+
 class Product(NamedTuple):
     tile: Int
     columns: Int
     rank: Int
     by_row: Int  # the packed side of the tile's rows
     by_column: Int
-    ahead: Rows  # data to fetch meanwhile, shaped like the tile
-    ahead_size: Int  # the bytes in one of its cells
+    ahead: Ahead
 
 
 @dataclass(frozen=True)
@@ -58,7 +65,7 @@ class Blocking:
 
     @property
     def tile_columns(self) -> int:
-        return _STEPS_PER_TILE * 128 // self.size
+        return _ROW_BYTES // self.size
 
     @property
     def tile_stride(self) -> int:
@@ -95,7 +102,7 @@ class Blocking:
         product, offset = call
         start = code.load(offset, self.dtype).spread(self.step)
         for column in code.range(0, product.columns, self.step):
-            self._fetch_ahead(code, product, height, column, 0)
+            self._fetch_ahead(code, product.ahead, column)
             sums = [Variable(start) for _ in range(height)]
             for component in code.range(0, product.rank):
                 place = self._in_column_side(product, component, column)
@@ -108,7 +115,7 @@ class Blocking:
     def onto_columns(self, height: int, code: Code, product: Product) -> None:
         """by_column += by_row·tile."""
         for column in code.range(0, product.columns, self.step):
-            self._fetch_ahead(code, product, height, column, 1)
+            self._fetch_ahead(code, product.ahead, column)
             cells = self._cells(code, product, height, column, self.step)
             for component in code.range(0, product.rank):
                 place = self._in_column_side(product, component, column)
@@ -132,6 +139,9 @@ class Blocking:
         zeros = code.zeros(self.dtype, lanes)
         sums = [[Variable(zeros) for _ in range(height)] for _ in components]
         for column in code.range(0, product.columns, self.step):
+            self._fetch_ahead(
+                code, product.ahead, column, components[0] >> 1, (product.rank + 1) >> 1
+            )
             for lane in range(0, self.step, lanes):
                 cells = self._cells(code, product, height, column + lane, lanes)
                 for component, own_sums in zip(components, sums, strict=True):
@@ -146,11 +156,12 @@ class Blocking:
             code.store(place, code.load(place, self.dtype, height) + own_totals)
 
     def _fetch_ahead(
-        self, code: Code, product: Product, height: int, column: Value, half: int
+        self, code: Code, ahead: Ahead, column: Value, first: Int = 0, every: Int = 1
     ) -> None:
-        place = product.ahead.address + (column + half * self.step // 2) * product.ahead_size
-        for row in range(height):
-            code.prefetch(place + product.ahead.stride * row)
+        for row in code.range(first, ahead.rows, every):
+            start = ahead.data.address + row * ahead.data.stride
+            for lane in range(0, self.step, CACHE_LINE // self.size):
+                code.prefetch(start + (column + lane) * ahead.itemsize)
 
     def _cells(
         self, code: Code, product: Product, height: int, column: Value, lanes: int

@@ -90,37 +90,39 @@ def formula_kernel(formula: Formula, types: Signature) -> Kernel:
 
 def apply_formula(formula: Formula, types: Signature, code: Code, tile: Tile) -> Value:
     """Run `formula` over a tile. Lanes past its last column keep 0, and add nothing to the sum."""
-    working, step = types.working, code.machine.step(types.working)
+    working, lanes = types.working, code.machine.lanes(types.working)
+    step = code.machine.step(working)
     scalars = [
         None if dtype is None else code.load(address, dtype)
         for address, dtype in zip(tile.scalars, types.scalars, strict=True)
     ]
-    sums = Variable(code.zeros(working, step))
 
-    def visit(row: Value, column: Value, count: Value | None) -> None:
+    def visit(row: Value, column: Value, width: int, count: Value | None) -> Value | None:
         def place(rows: Rows, dtype: np.dtype[Any]) -> Value:
             return rows.address + row * rows.stride + column * dtype.itemsize
 
         def inside(value: Value) -> Value:
-            value = value.spread(step)
-            return value if count is None else where(code.first_lanes(count, step), value, 0.0)
+            value = value.spread(width)
+            return value if count is None else where(code.first_lanes(count, width), value, 0.0)
 
-        y = code.load(place(tile.model, working), working, step) if types.has_model else None
+        y = code.load(place(tile.model, working), working, width) if types.has_model else None
         streams = [
-            None if dtype is None else code.load(place(rows, dtype), dtype, step, count)
+            None if dtype is None else code.load(place(rows, dtype), dtype, width, count)
             for rows, dtype in zip(tile.streams, types.streams, strict=True)
         ]
         *kept, term = formula(y, *streams, *scalars)
         for rows, dtype, value in zip(tile.kept, types.kept, kept, strict=True):
             if dtype is not None and value is not None:
                 code.store(place(rows, dtype), inside(value).astype(dtype))
-        if term is not None:
-            sums.value += inside(term)
+        return None if term is None else inside(term)
 
-    whole = tile.columns & -step
+    sums, ragged_sums = (Variable(code.zeros(working, width)) for width in (step, lanes))
+    whole, padded = tile.columns & -step, (tile.columns + (step - 1)) & -step
     for row in code.range(0, tile.rows):
         for column in code.range(0, whole, step):
-            visit(row, column, None)
-        with code.when(whole < tile.columns):
-            visit(row, whole, tile.columns - whole)
-    return total(sums.value.astype(np.float64))
+            if (term := visit(row, column, step, None)) is not None:
+                sums.value += term
+        for column in code.range(whole, padded, lanes):
+            if (term := visit(row, column, lanes, tile.columns - column)) is not None:
+                ragged_sums.value += term
+    return total(sums.value.astype(np.float64)) + total(ragged_sums.value.astype(np.float64))

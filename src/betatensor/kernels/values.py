@@ -110,6 +110,10 @@ class Value:
     def __rtruediv__(self, other: Operand) -> "Value":
         return self._combine(other, self, "fdiv", "")
 
+    def __floordiv__(self, other: Operand) -> "Value":
+        """For integers that are not negative."""
+        return self._combine(self, other, "", "udiv")
+
     def __and__(self, other: Operand) -> "Value":
         return self._combine(self, other, "", "and_")
 

@@ -1,14 +1,13 @@
 """A pass over dense data, as a walk over tiles. No whole model, P or Q ever exists."""
 
 from collections.abc import Hashable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
-from ..backends import Array, Backend, Span, Visited
+from ..backends import Array, Backend, Blocks, Span, Visited
 from ..divergence import Divergence
 from ..model.contraction import Memo
 from ..model.cut import LEFT, RIGHT, Cut
 from ..model.moments import Moments
-from ..model.tree import Pullback
 from .base import PQ, Request, Term, Terms
 from .cells import Cells
 from .formulas import DenseFormula
@@ -34,6 +33,12 @@ class DenseWalk(Protocol):
     @property
     def fused(self) -> bool: ...
 
+    def side(self, cut: Cut, side: int, backend: Backend, blocks: Blocks, memo: Memo) -> Any:
+        """One side of the model of `blocks`, in the form that `run` takes."""
+
+    def term(self, cut: Cut, side: int, backend: Backend, product: Array) -> Term:
+        """A product that `run` gave, ready to be carried onto that side's blocks."""
+
     def run(self, job: DenseJob, cut: Cut, cells: Cells) -> Walked: ...
 
 
@@ -57,8 +62,8 @@ class DenseData(NamedTuple):
 
     def make_pass(self, request: Request, memo: Memo) -> Terms:
         backend, cut = self.divergence.backend, self.cut
-        # The loss of zeros is the model's contraction with Q, so a product has it for free.
-        loss_from_q = request.with_loss and self.cells.all_zeros
+        # The loss of zeros is the model's contraction with Q, which saves arrays a trip.
+        loss_from_q = request.with_loss and self.cells.all_zeros and not self.fused
         sides = {cut.side_of(k) for k in request.targets}
         if loss_from_q and not sides:
             sides = {RIGHT}
@@ -71,10 +76,11 @@ class DenseData(NamedTuple):
 
         p: dict[int, Term] = {}
         q: dict[int, Term] = {}
-        for tree, onto_side in zip(cut.sides, products, strict=True):
+        for side, onto_side in enumerate(products):
             for terms, matrix in ((p, onto_side.p), (q, onto_side.q)):
                 if matrix is not None:
-                    terms.update(dict.fromkeys(tree.blocks, Pullback(backend, tree, matrix)))
+                    term = self.walk.term(cut, side, backend, matrix)
+                    terms.update(dict.fromkeys(cut.sides[side].blocks, term))
         if self._q_needs_no_pass:
             power = self.divergence.beta - 1
             q = dict.fromkeys(
@@ -84,21 +90,24 @@ class DenseData(NamedTuple):
 
     def _job(self, request: Request, sides: set[int], with_loss: bool, memo: Memo) -> DenseJob:
         """The job whose products fall onto `sides`."""
-        divergence, backend, trees = self.divergence, self.divergence.backend, self.cut.sides
+        divergence = self.divergence
+
+        def matrix(side: int, blocks: Blocks) -> Array:
+            return self.walk.side(self.cut, side, divergence.backend, blocks, memo)
 
         def partners(side: int) -> PQ:
             if 1 - side not in sides:
                 return PQ(None, None)
             return PQ(
-                None if self.cells.all_zeros else trees[side].matrix(backend, request.chi1, memo),
-                None if self._q_needs_no_pass else trees[side].matrix(backend, request.chi2, memo),
+                None if self.cells.all_zeros else matrix(side, request.chi1),
+                None if self._q_needs_no_pass else matrix(side, request.chi2),
             )
 
         left_partners, right_partners = partners(LEFT), partners(RIGHT)
         left = right = None
         p_is_all = divergence.p_is_data and self._q_needs_no_pass and self.cells.x is not None
         if with_loss or not p_is_all:
-            left, right = (tree.matrix(backend, request.reference, memo) for tree in trees)
+            left, right = matrix(LEFT, request.reference), matrix(RIGHT, request.reference)
         formula = DenseFormula(divergence, self.cells.has_nan, with_loss, not self._q_needs_no_pass)
         return DenseJob(formula, left, right, left_partners, right_partners)
 

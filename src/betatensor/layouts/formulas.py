@@ -40,7 +40,7 @@ class DenseFormula:
 
         if y is None:
             return Powered(x, None, None)
-        if x is None:
+        if x is None and not self.with_loss:
             return Powered(None, self.divergence.q(y, weights), None)
         powered = self.divergence.powered(x, y, weights, self.with_loss)
         return powered if self.with_q else powered._replace(q=None)

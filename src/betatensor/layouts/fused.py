@@ -10,21 +10,26 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from ..backends import Array, Backend
+from ..backends import Array, Backend, Blocks
 from ..divergence import Powered
-from ..kernels.dense import DensePass, Edge
+from ..kernels.dense import SHORT_EDGE, DensePass, Edge, thin_product
+from ..kernels.factored import Factored
 from ..kernels.listed import Evaluation, ListedPass, Table
 from ..kernels.memory import Indices, Stored
 from ..kernels.tracing import TracingBackend
+from ..model.contraction import Memo
 from ..model.cut import Cut
 from ..model.sampling import Lookups, Sampling
-from .base import PQ
+from ..model.tree import Node, Pullback
+from .base import PQ, Term
 from .cells import Cells, Field
 from .dense import DenseJob, Walked
 from .formulas import DenseFormula, ListedFormula
 from .listed import Contracted, ListedCells, ListedJob
 
 Formula = TypeVar("Formula", DenseFormula, ListedFormula)
+
+_SHORTEST_RUN = 16  # of a side's last mode, or most lanes would go unused in contracting it
 
 
 class FusedTileWalk(NamedTuple):
@@ -37,6 +42,25 @@ class FusedTileWalk(NamedTuple):
     @classmethod
     def of(cls, cells: Cells) -> "FusedTileWalk":
         return cls(_stored(cells.mask), _stored(cells.weights))
+
+    def side(self, cut: Cut, side: int, backend: Backend, blocks: Blocks, memo: Memo) -> Any:
+        tree = cut.sides[side]
+        if not _is_best_factored(cut, side):
+            return tree.matrix(backend, blocks, memo)
+
+        def factored() -> Factored:
+            table, factor = (
+                backend.to_numpy(tree.value(backend, node, blocks, memo))
+                for node in tree.root.children
+            )
+            factor = factor.reshape(-1, factor.shape[-1])
+            return Factored(table.reshape(len(factor), cut.width, -1), factor)
+
+        return memo.get(("factored", side), [blocks[k] for k in tree.blocks], factored)
+
+    def term(self, cut: Cut, side: int, backend: Backend, product: Array) -> Term:
+        kind = _FactoredPullback if _is_best_factored(cut, side) else Pullback
+        return kind(backend, cut.sides[side], product)
 
     def run(self, job: DenseJob, cut: Cut, cells: Cells) -> Walked:
         divergence, backend = job.formula.divergence, job.formula.divergence.backend
@@ -56,6 +80,21 @@ class FusedTileWalk(NamedTuple):
             onto_left=PQ(*host.adopted(walked.onto_rows)),
             onto_right=PQ(*host.adopted(walked.onto_columns)),
         )
+
+
+class _FactoredPullback(Pullback):
+    """Its first step is a tall and thin product, which BLAS spends mostly in copying."""
+
+    def _descend(self, node: Node, child: Node, other: Node, carried: Array, value: Array) -> Array:
+        if node is not self._tree.root:
+            return super()._descend(node, child, other, carried, value)
+        carried, value = map(self._backend.to_numpy, (carried, value))
+        matrix = carried.reshape(-1, carried.shape[-1])
+        if other is self._tree.last_factor:
+            product = thin_product(value.reshape(-1, matrix.shape[1]), matrix.T)
+        else:
+            product = thin_product(value.reshape(-1, len(matrix)), matrix)
+        return self._backend.adopt(product.reshape(self._tree.model.shape_of(child.indices)))
 
 
 class FusedListedWalk(NamedTuple):
@@ -105,6 +144,8 @@ class _Host:
         self._backend, self._views = backend, dict[int, NDArray[Any]]()
 
     def view(self, array: Array | None) -> Any:
+        if isinstance(array, Factored):
+            return array
         if array is not None and id(array) not in self._views:
             self._views[id(array)] = np.asarray(self._backend.to_numpy(array), order="C")
         return self._views.get(id(array))
@@ -114,6 +155,14 @@ class _Host:
 
     def adopted(self, arrays: Sequence[NDArray[Any] | None]) -> list[Array | None]:
         return [None if array is None else self._backend.adopt(array) for array in arrays]
+
+
+def _is_best_factored(cut: Cut, side: int) -> bool:
+    """Whether a side would be a large share of the memory that a pass reads."""
+    tree = cut.sides[side]
+    if tree.last_factor is None or cut.shape[1 - side] >= min(SHORT_EDGE, cut.shape[side]):
+        return False
+    return cut.model.size_of(tree.columns[-1]) >= _SHORTEST_RUN
 
 
 def _traced(formula: Formula) -> Formula:

@@ -3,9 +3,11 @@
 import math
 from typing import NamedTuple
 
-from ..backends import WHOLE, Array, Backend, Span, Visited
+from ..backends import WHOLE, Array, Backend, Blocks, Span, Visited
+from ..model.contraction import Memo
 from ..model.cut import Cut
-from .base import PQ
+from ..model.tree import Pullback
+from .base import PQ, Term
 from .cells import Cells
 from .dense import DenseJob, Walked
 
@@ -16,6 +18,12 @@ class TileWalk(NamedTuple):
     height: int
     width: int
     fused: bool = False
+
+    def side(self, cut: Cut, side: int, backend: Backend, blocks: Blocks, memo: Memo) -> Array:
+        return cut.sides[side].matrix(backend, blocks, memo)
+
+    def term(self, cut: Cut, side: int, backend: Backend, product: Array) -> Term:
+        return Pullback(backend, cut.sides[side], product)
 
     def run(self, job: DenseJob, cut: Cut, cells: Cells) -> Walked:
         backend, offset = cells.backend, job.formula.divergence.offset

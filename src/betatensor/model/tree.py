@@ -54,6 +54,18 @@ class Tree:
 
         return memo.get((self.rows, self.root), [blocks[k] for k in self.blocks], compute)
 
+    @functools.cached_property
+    def last_factor(self) -> Node | None:
+        """The block that holds just the last column index, if the last contraction is a plain
+        matrix product with it.
+        """
+        if not self.root.children:
+            return None
+        table, factor = self.root.children
+        summed = without(table.indices, self.root.indices)
+        is_product = table.indices == summed + self.root.indices[:-1]
+        return factor if is_product and factor.indices == summed + self.columns[-1:] else None
+
     def value(self, backend: Backend, node: Node, blocks: Blocks, memo: Memo) -> Array:
         def compute() -> Array:
             combined = self._combine(backend, node, blocks, memo)
@@ -83,11 +95,13 @@ class Pullback:
         while node.children:
             child, other = node.children if k in node.children[0].blocks else node.children[::-1]
             operands = carried, self._tree.value(self._backend, other, blocks, memo)
-            descend = functools.partial(
-                contract, self._backend, [node.indices, other.indices], child.indices, *operands
-            )
+            descend = functools.partial(self._descend, node, child, other, *operands)
             node, carried = child, self._steps.get(child.blocks, operands, descend)
         return contract(self._backend, [node.indices], self._tree.model.terms[k], carried)
+
+    def _descend(self, node: Node, child: Node, other: Node, carried: Array, value: Array) -> Array:
+        """Contract what was `carried` to `node` with the `value` of its `other` child."""
+        return contract(self._backend, [node.indices, other.indices], child.indices, carried, value)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -128,10 +142,10 @@ def _node(model: Model, pairing: Any, indices: str) -> Node:
     if isinstance(pairing, int):
         return Node(indices, (pairing,), ())
     held = [model.indices_of(_leaves(part)) for part in pairing]
-    # The parent's order, then the summed indices: a matrix product then needs no transposition.
+    # The summed indices, then the parent's order: a matrix product then needs no transposition.
     summed = without(among(*held), indices)
     children = (
-        _node(model, part, among(indices, own) + summed)
+        _node(model, part, summed + among(indices, own))
         for part, own in zip(pairing, held, strict=True)
     )
     return Node(indices, _leaves(pairing), tuple(children))
