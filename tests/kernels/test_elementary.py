@@ -7,9 +7,9 @@ import pytest
 
 pytest.importorskip("llvmlite")
 from betatensor.kernels import elementary
-from betatensor.kernels.code import flattened
+from betatensor.kernels.code import Rows, flattened
+from betatensor.kernels.formula_loop import Signature, Tile, formula_kernel
 from betatensor.kernels.memory import Memory
-from betatensor.kernels.tracing import Rows, Signature, Tile, formula_kernel
 
 pytestmark = [pytest.mark.usefixtures("machine"), pytest.mark.parametrize("dtype", ["f4", "f8"])]
 

@@ -6,7 +6,7 @@ may be nested and named, and returns a float64.
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -19,6 +19,13 @@ Int = Any  # a Python int where a kernel is called, and a Value inside it
 Body = Callable[["Code", Any], Value | None]
 
 _I32 = ir.IntType(32)
+
+
+class Rows(NamedTuple):
+    """Rows of contiguous numbers."""
+
+    address: Int = 0
+    stride: Int = 0
 
 
 def flattened(arguments: tuple[Any, ...]) -> list[Int]:

@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..backends import team
-from .code import flattened
+from .code import Rows, flattened
 from .compiler import Kernel, compiled, host
 from .dense_loop import Box, Side, Sides, Stream, Walk, walk_box
 from .factored import Expansion, Factored, Factors, expand
+from .formula_loop import Formula, Signature, formula_kernel
 from .memory import CACHE_LINE, Memory, Stored, aligned_zeros, rounded_up
 from .products import Blocking
 from .staging import SQUARE, staging_kernel
-from .tracing import Formula, Rows, Signature, formula_kernel
 
 Matrix = NDArray[Any]
 Pair = Sequence[Matrix | None]  # one for each tensor that the formula can keep
@@ -132,8 +132,8 @@ class _Runner:
 
     def _panel_width(self) -> int:
         job, blocking = self._job, self._blocking
-        if self._stagers[0] is not None or job.rows.length < SHORT_EDGE:
-            return blocking.tile_columns  # the panel's data stays in cache for all of its bands
+        if any(self._stagers) and (self._stagers[0] or job.rows.length < SHORT_EDGE):
+            return blocking.tile_columns  # so that many rows can be staged at once
         sides = [job.columns.model, *job.columns.partners, *job.rows.partners]
         column_bytes = job.rank * blocking.size * max(1, sum(side is not None for side in sides))
         widest = max(blocking.tile_columns, _PANEL_BYTES // column_bytes)

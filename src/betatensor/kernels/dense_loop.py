@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .code import Code, Int, Variable
+from .code import Code, Int, Rows, Variable
 from .factored import Expansion, Factors
+from .formula_loop import Tile
 from .memory import Axis
 from .products import Ahead, Blocking, Product, Stretch
 from .staging import Staging
-from .tracing import Rows, Tile
 from .values import Value, minimum, where
 
 

@@ -4,12 +4,15 @@ Each is right to a few units in the last place, from 0 to infinity, and passes N
 takes negative numbers.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 from llvmlite import ir
+from numpy.polynomial import Chebyshev, Polynomial
+from numpy.typing import NDArray
 
 from .values import Value, intrinsic, joined, maximum, minimum, where
 
@@ -79,7 +82,7 @@ def expm1(x: Value) -> Value:
     whole = intrinsic("rint", x * (1 / _LN2))
     high = float(x.dtype.type(_LN2))
     rest = intrinsic("fma", whole, -(_LN2 - high + _LN2_ERROR), intrinsic("fma", whole, -high, x))
-    series = rest * _series(rest, lambda n: 1 / math.factorial(n + 1), largest=_LN2 / 2)
+    series = rest * _series(rest, lambda n: 1 / math.factorial(n + 1), -_LN2 / 2, _LN2 / 2)
     half = _power_of_two(whole - 1.0)  # the whole power may overflow where the result does not
     return where(x == x, (half * series + (half - 0.5)) * 2.0, x)
 
@@ -96,7 +99,9 @@ def power(x: Value, exponent: float) -> Value:
     large, small = whole * high, whole * (exponent - high) + fraction * exponent
     shift = intrinsic("rint", large + small)
     rest = (large - shift) + small
-    result = _series(rest, lambda n: _LN2**n / math.factorial(n), largest=0.5)
+    result = 1.0 + rest * _series(
+        rest, lambda n: _LN2 ** (n + 1) / math.factorial(n + 1), -0.5, 0.5
+    )
     if abs(exponent) * (info.maxexp + info.nmant) < -info.minexp:
         result *= _power_of_two(shift)
     else:  # in two factors, to reach subnormal numbers and infinity
@@ -124,7 +129,7 @@ def _split_log2(x: Value) -> tuple[Value, Value]:
     whole, mantissa = split(x)
     # ln m = 2·atanh(s), whose series in s² is short.
     s, largest = ((m - 1.0) / (m + 1.0) for m in (mantissa, highest))
-    return whole, s * _series(s * s, lambda n: 2 / _LN2 / (2 * n + 1), largest**2)
+    return whole, s * _series(s * s, lambda n: 2 / _LN2 / (2 * n + 1), 0, largest**2)
 
 
 def _split_by_avx512(x: Value) -> tuple[Value, Value]:
@@ -159,11 +164,30 @@ def _power_of_two(whole: Value) -> Value:
     return (biased << info.nmant).view(whole.dtype)
 
 
-def _series(x: Value, coefficient: Callable[[int], float], largest: float) -> Value:
-    """A power series, with the terms that show in the last place for `x` up to `largest`."""
-    last_place = float(np.finfo(x.dtype).eps) * coefficient(0)
-    count = next(n for n in itertools.count() if coefficient(n) * largest**n < last_place)
-    result = x.code.constant(coefficient(count - 1), x.dtype)
-    for n in reversed(range(count - 1)):
-        result = intrinsic("fma", result, x, coefficient(n))
+def _series(x: Value, coefficient: Callable[[int], float], low: float, high: float) -> Value:
+    """A power series, to the last place for `x` from `low` to `high`."""
+    *others, highest = _economised(coefficient, low, high, float(np.finfo(x.dtype).eps) / 2)
+    result = x.code.constant(highest, x.dtype)
+    for term in reversed(others):
+        result = intrinsic("fma", result, x, term)
     return result
+
+
+def _economised(
+    coefficient: Callable[[int], float], low: float, high: float, precision: float
+) -> list[float]:
+    """Chebyshev's economisation: trade the highest term for lower ones while that does not show."""
+    reach, allowed = max(-low, high), precision * coefficient(0)
+    count = next(n for n in itertools.count() if coefficient(n) * reach**n < allowed / 100)
+    terms = np.array([coefficient(n) for n in range(count)])
+    while True:
+        chebyshev = _chebyshev(len(terms) - 1, low, high)
+        error = terms[-1] / chebyshev[-1]  # as a Chebyshev polynomial stays within ±1
+        if abs(error) > allowed:
+            return terms.tolist()
+        terms = (terms - error * chebyshev)[:-1]
+
+
+@functools.cache
+def _chebyshev(degree: int, low: float, high: float) -> NDArray[np.float64]:
+    return Chebyshev.basis(degree, [low, high]).convert(kind=Polynomial).coef

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .code import Code, Int, Variable
-from .tracing import Rows
+from .code import Code, Int, Rows, Variable
 from .values import maximum, minimum
 
 _COMPONENTS = 4  # at once

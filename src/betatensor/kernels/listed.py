@@ -9,23 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..backends import team
-from .code import flattened
+from .code import Rows, flattened
 from .compiler import compiled, host
-from .listed_loop import CHUNK, Kept, ListedWalk, Tables, walk_cells
-from .memory import Indices, Memory, rounded_up
-from .nest import Nest
-from .tracing import Formula, Rows, Signature, formula_kernel
+from .formula_loop import Formula, Signature, formula_kernel
+from .listed_loop import CHUNK, Kept, ListedWalk, walk_cells
+from .memory import Memory, aligned_zeros, rounded_up
+from .nest import Nest, Table
 
 Vector = NDArray[Any]
 Matrices = Sequence[NDArray[Any] | None]  # one for each table
 
 _MOST_WORK = 2**25  # cells times the turns of their loops in one call, to answer an interrupt
-
-
-class Table(NamedTuple):
-    rows: int
-    columns: str
-    lookup: Indices | None  # each cell's row; None for a table of one row
 
 
 class Evaluation(NamedTuple):
@@ -70,13 +64,13 @@ class _Runner:
 
     def __init__(self, job: ListedPass) -> None:
         self._job, self._padded = job, dict[tuple[int, int], NDArray[Any]]()
-        columns, evaluation = [table.columns for table in job.tables], job.evaluation
-        self._nest = self._model_nest = Nest(columns, job.sizes, host(), job.dtype)
+        evaluation = job.evaluation
+        self._nest = self._model_nest = Nest(job.tables, job.sizes, host(), job.dtype)
         self._kept, self._length, self._formula = job.known, job.count, None
-        self._model: Matrices = [None] * len(columns)
+        self._model: Matrices = [None] * len(job.tables)
         if evaluation is not None:
             model_type = evaluation.model[0].dtype
-            self._model_nest = Nest(columns, job.sizes, host(), model_type)
+            self._model_nest = Nest(job.tables, job.sizes, host(), model_type)
             self._model = self._pad(self._model_nest, evaluation.model)
             self._length = rounded_up(job.count, CHUNK)  # the formula stores whole vectors
             self._kept = [
@@ -99,7 +93,7 @@ class _Runner:
         products = [
             None
             if partners is None
-            else [self._nest.unpadded(table, sums[k, table]) for table in self._job.wanted]
+            else [self._nest.matrix_of(table, sums[k, table]) for table in self._job.wanted]
             for k, partners in enumerate(self._partners)
         ]
         kept = [None if values is None else values[: self._job.count] for values in self._kept]
@@ -113,7 +107,10 @@ class _Runner:
         return [self._padded.get((table, id(matrix))) for table, matrix in enumerate(matrices)]
 
     def _pieces(self) -> list[range]:
-        cells, turns = self._job.count, math.prod(self._nest.lengths) // self._nest.loops.lanes
+        cells, turns = (
+            self._job.count,
+            math.prod(self._nest.loops.lengths) // self._nest.loops.lanes,
+        )
         count = rounded_up(math.ceil(cells * (8 + turns) / _MOST_WORK), team.size())
         step = rounded_up(math.ceil(cells / count), CHUNK)
         return [range(start, min(start + step, cells)) for start in range(0, cells, step)]
@@ -121,7 +118,7 @@ class _Runner:
     def _run_share(self, pieces: Iterable[range]) -> tuple[float, dict[Any, NDArray[Any]]]:
         job, memory = self._job, Memory()
         sums = {
-            (k, table): self._nest.zeros(table, job.tables[table].rows)
+            (k, table): aligned_zeros(self._nest.shape_of_sums(table), job.dtype)
             for k, partners in enumerate(self._partners)
             if partners is not None
             for table in job.wanted
@@ -139,7 +136,7 @@ class _Runner:
 
         def addresses(nest: Nest, matrices: Matrices) -> tuple[int, ...]:
             return tuple(
-                memory.packed(matrix, nest.loops.dtype, nest.shape(t, job.tables[t].rows))
+                memory.packed(matrix, nest.loops.dtype, nest.shape(t))
                 for t, matrix in zip(tables, matrices, strict=True)
             )
 
@@ -157,8 +154,11 @@ class _Runner:
         kept = tuple(
             Kept(
                 memory.packed(self._kept[k], job.dtype, (self._length,)),
-                Tables(addresses(nest, partners or [None for _ in tables]), nest.lengths),
-                addresses(nest, [sums.get((k, table)) for table in tables]),
+                addresses(nest, partners or [None for _ in tables]),
+                tuple(
+                    memory.packed(sums.get((k, t)), job.dtype, nest.shape_of_sums(t))
+                    for t in tables
+                ),
             )
             for k, partners in enumerate(self._partners)
         )
@@ -168,7 +168,7 @@ class _Runner:
             stop=0,
             lookups=tuple(map(lookup, job.tables)),
             formula=0 if self._formula is None else memory.kernel(self._formula),
-            model=Tables(addresses(self._model_nest, self._model), self._model_nest.lengths),
+            model=addresses(self._model_nest, self._model),
             offset=memory.scalar(np.array(evaluation.offset, model_loops.dtype)),
             streams=tuple(map(stream, evaluation.streams)),
             scalars=tuple(map(memory.scalar, evaluation.scalars)),

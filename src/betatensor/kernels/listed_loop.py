@@ -7,27 +7,29 @@ For each chunk of cells:
 3. For each wanted table, add the kept values times the other tables' rows onto the cell's row.
 """
 
-from collections.abc import Iterator, Sequence
+import functools
+import math
+import operator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .code import Code, Int, Variable
+from .code import Code, Int, Rows, Variable
+from .formula_loop import Tile
 from .nest import Loops
-from .tracing import Rows, Tile
 from .values import Value, lane_sums, minimum, total
 
 CHUNK = 512
 # Neighbouring cells often share a row, and each addition to it must wait for the one before.
 _STRANDS = 4
+_UNROLLED = 16  # turns
 
 IndexTypes = tuple[str | None, ...]  # for each table; None for one with a single row
 
 
-class Tables(NamedTuple):
-    addresses: tuple[Int, ...]
-    lengths: tuple[Int, ...]  # of the nest's loops
+Tables = tuple[Int, ...]  # their addresses
 
 
 class Chunk(NamedTuple):
@@ -111,10 +113,12 @@ def _add_onto(
             weight = code.load(values + number * loops.dtype.itemsize, loops.dtype)
             for _ in cell.turns(own):
                 term = weight * cell.contracted(others, summed)
-                lanes = cell.lanes_of(target)
-                term = total(term) if lanes is None else term
-                place = sums + cell.place(target)
-                code.store(place, code.load(place, loops.dtype, lanes) + term)
+                place = cell.place(target)
+                if target in loops.summed_by_lane:
+                    place *= loops.lanes
+                elif cell.lanes_of(target) is None:
+                    term = total(term)
+                code.store(sums + place, code.load(sums + place, loops.dtype, term.lanes) + term)
 
 
 class _Cell:
@@ -125,22 +129,27 @@ class _Cell:
     ) -> None:
         self._code, self._loops, self._tables = code, loops, chunk.tables
         self._positions: dict[int, Int] = {}
-        self._last = len(loops.holders) - 1
         self._rows = [
             0 if name is None else code.load(lookup + number * np.dtype(name).itemsize, name)
             for lookup, name in zip(chunk.lookups, index_types, strict=True)
         ]
 
     def turns(self, loops: Sequence[int]) -> Iterator[None]:
-        """Open these loops, one inside the other."""
+        """Open these loops, one inside the other. The innermost are unrolled while they are short."""
         if not loops:
             yield
             return
-        loop, positions = loops[0], iter([0])
-        if loop != self._last or not self._loops.one_vector:
-            step = self._loops.lanes if loop == self._last else 1
-            positions = self._code.range(0, self._tables.lengths[loop], step)  # type: ignore[assignment]
-        for self._positions[loop] in positions:
+        loop, turns = loops[0], self._loops.positions(loops[0])
+        unopened = (
+            other for other in range(len(self._loops.lengths)) if other not in self._positions
+        )
+        unrolled = math.prod(len(self._loops.positions(other)) for other in unopened) <= _UNROLLED
+        if len(turns) == 1 or unrolled:
+            positions: Iterable[Int] = turns
+        else:
+            positions = self._code.range(turns.start, turns.stop, turns.step)
+        for position in positions:
+            self._positions[loop] = position
             yield from self.turns(loops[1:])
         del self._positions[loop]
 
@@ -148,17 +157,14 @@ class _Cell:
         """The product of `tables`, summed over some loops. A factor stays outside those it can."""
         inner = [t for t in tables if set(self._loops.of_table(t)) & set(summed)]
         factors = [self._entry(table) for table in tables if table not in inner]
-        if list(summed) == [self._last] and self._loops.one_vector:
-            factors += [self.contracted(inner, []) for _ in self.turns(summed)]
-        elif summed:
-            sums = Variable(self._code.zeros(self._loops.dtype, self._loops.lanes))
+        if summed:
+            # Adding to -0.0 changes nothing, so LLVM drops the first addition.
+            zeros = self._code.constant(-0.0, self._loops.dtype).spread(self._loops.lanes)
+            sums = Variable(zeros)
             for _ in self.turns(summed[:1]):
                 sums.value += self.contracted(inner, summed[1:])
             factors.append(sums.value)
-        product = factors[0]
-        for factor in factors[1:]:
-            product *= factor
-        return product
+        return functools.reduce(operator.mul, factors)
 
     def lanes_of(self, table: int) -> int | None:
         return self._loops.lanes if table in self._loops.holders[-1] else None
@@ -168,11 +174,9 @@ class _Cell:
         row = self._rows[table]
         place = row.astype(np.int64) if isinstance(row, Value) else row
         for loop in self._loops.of_table(table):
-            is_short = loop == self._last and self._loops.one_vector
-            length = self._loops.lanes if is_short else self._tables.lengths[loop]
-            place = place * length + self._positions[loop]
+            place = place * self._loops.lengths[loop] + self._positions[loop]
         return place * self._loops.dtype.itemsize
 
     def _entry(self, table: int) -> Value:
-        address = self._tables.addresses[table] + self.place(table)
+        address = self._tables[table] + self.place(table)
         return self._code.load(address, self._loops.dtype, self.lanes_of(table))

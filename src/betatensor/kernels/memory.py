@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from .code import Int
+from .code import Int, Rows
 from .compiler import Kernel
-from .tracing import Rows
 
 CACHE_LINE = 64
 

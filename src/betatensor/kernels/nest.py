@@ -8,18 +8,29 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from .machine import Machine
-from .memory import aligned_zeros, rounded_up
+from .memory import Indices, aligned_zeros, rounded_up
 
 _FEWEST_LANES = 4
+_FEW_ENTRIES = 2**13
+
+
+class Table(NamedTuple):
+    rows: int
+    columns: str
+    lookup: Indices | None  # each cell's row; None for a table of one row
 
 
 class Loops(NamedTuple):
     """All that a kernel's code depends on. The last loop runs along the lanes of a vector."""
 
     holders: tuple[tuple[int, ...], ...]  # for each loop, the tables that vary with it
+    lengths: tuple[int, ...]  # the last is padded to whole vectors
     lanes: int
-    one_vector: bool  # whether the last loop has a single turn
+    summed_by_lane: tuple[int, ...]  # small tables whose sums keep a vector for each entry
     dtype: np.dtype[Any]
+
+    def positions(self, loop: int) -> range:
+        return range(0, self.lengths[loop], self.lanes if loop == len(self.lengths) - 1 else 1)
 
     def of_table(self, table: int) -> list[int]:
         return [loop for loop, tables in enumerate(self.holders) if table in tables]
@@ -29,9 +40,10 @@ class Nest:
     """Letters that the same tables hold make one loop, and the longest loop gets the lanes."""
 
     def __init__(
-        self, columns: Sequence[str], sizes: Mapping[str, int], machine: Machine, dtype: DTypeLike
+        self, tables: Sequence[Table], sizes: Mapping[str, int], machine: Machine, dtype: DTypeLike
     ) -> None:
-        self._columns, self._sizes = columns, sizes
+        self._tables, self._sizes = tables, sizes
+        columns = [table.columns for table in tables]
         letters: dict[tuple[int, ...], str] = {}
         for letter in dict.fromkeys("".join(columns)):
             holders = tuple(table for table, own in enumerate(columns) if letter in own)
@@ -43,27 +55,37 @@ class Nest:
         length = self._size(letters[longest])
         # Narrow vectors for low ranks, or the padding would dwarf the tables.
         lanes = min(machine.lanes(dtype), max(_FEWEST_LANES, 2 ** (length - 1).bit_length()))
-        self.loops = Loops(tuple(letters), lanes, length <= lanes, np.dtype(dtype))
-        self.lengths = (*map(self._size, self._letters[:-1]), rounded_up(length, lanes))
+        # Adding up a vector's lanes for every cell is slow, so where there is room it waits.
+        by_lane = tuple(
+            number
+            for number, table in enumerate(tables)
+            if number not in longest and table.rows * self._size(table.columns) <= _FEW_ENTRIES
+        )
+        lengths = (*map(self._size, self._letters[:-1]), rounded_up(length, lanes))
+        self.loops = Loops(tuple(letters), lengths, lanes, by_lane, np.dtype(dtype))
 
     def _size(self, letters: str) -> int:
         return math.prod(self._sizes[letter] for letter in letters)
 
-    def shape(self, table: int, rows: int) -> tuple[int, ...]:
+    def shape(self, table: int) -> tuple[int, ...]:
         """That of a padded table: its rows, then its loops."""
-        return rows, *(self.lengths[loop] for loop in self.loops.of_table(table))
+        lengths = (self.loops.lengths[loop] for loop in self.loops.of_table(table))
+        return self._tables[table].rows, *lengths
 
-    def zeros(self, table: int, rows: int) -> NDArray[Any]:
-        return aligned_zeros(self.shape(table, rows), self.loops.dtype)
+    def shape_of_sums(self, table: int) -> tuple[int, ...]:
+        by_lane = table in self.loops.summed_by_lane
+        return (*self.shape(table), self.loops.lanes) if by_lane else self.shape(table)
 
     def padded(self, table: int, matrix: NDArray[Any]) -> NDArray[Any]:
-        padded = self.zeros(table, len(matrix))
+        padded = aligned_zeros(self.shape(table), self.loops.dtype)
         view = self._by_letter(table, padded)
         view[...] = matrix.reshape(view.shape)
         return padded
 
-    def unpadded(self, table: int, padded: NDArray[Any]) -> NDArray[Any]:
-        return self._by_letter(table, padded).reshape(len(padded), -1)
+    def matrix_of(self, table: int, sums: NDArray[Any]) -> NDArray[Any]:
+        if table in self.loops.summed_by_lane:
+            sums = sums.sum(axis=-1)
+        return self._by_letter(table, sums).reshape(len(sums), -1)
 
     def _by_letter(self, table: int, padded: NDArray[Any]) -> NDArray[Any]:
         """A view without the padding, with an axis for each of the table's letters in order."""
@@ -71,4 +93,6 @@ class Nest:
         used = padded[(slice(None), *(slice(self._size(letters)) for letters in loops))]
         stored = "".join(loops)
         split = used.reshape(len(padded), *(self._sizes[letter] for letter in stored))
-        return split.transpose(0, *(1 + stored.index(letter) for letter in self._columns[table]))
+        return split.transpose(
+            0, *(1 + stored.index(letter) for letter in self._tables[table].columns)
+        )

@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .code import Code, Int, Variable
+from .code import Code, Int, Rows, Variable
 from .machine import Machine
 from .memory import CACHE_LINE
-from .tracing import Rows
 from .values import Value, lane_sums
 
 _ROW_BYTES = 1536  # two tiles stay in the first-level cache

@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .code import Code, Int, Variable
+from .code import Code, Int, Rows, Variable
 from .compiler import Kernel, compiled
 from .memory import Axis
-from .tracing import Rows
 from .values import Value, joined, minimum
 
 SQUARE = 4  # a transposition works in squares of this side, and may start as many rows early

@@ -14,8 +14,9 @@ from ..backends import Array, Backend, Blocks
 from ..divergence import Powered
 from ..kernels.dense import SHORT_EDGE, DensePass, Edge, thin_product
 from ..kernels.factored import Factored
-from ..kernels.listed import Evaluation, ListedPass, Table
+from ..kernels.listed import Evaluation, ListedPass
 from ..kernels.memory import Indices, Stored
+from ..kernels.nest import Table
 from ..kernels.tracing import TracingBackend
 from ..model.contraction import Memo
 from ..model.cut import Cut

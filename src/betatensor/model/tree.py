@@ -50,7 +50,9 @@ class Tree:
             return backend.xp.ones((1, 1), dtype=backend.dtype, device=backend.device)
 
         def compute() -> Array:
-            return backend.compact(self._combine(backend, self.root, blocks, memo), self.shape)
+            value = self.value(backend, self.root, blocks, memo)
+            ordered = contract(backend, [self.root.indices], self.rows + self.columns, value)
+            return backend.compact(ordered, self.shape)
 
         return memo.get((self.rows, self.root), [blocks[k] for k in self.blocks], compute)
 
@@ -86,7 +88,11 @@ class Pullback:
 
     def __init__(self, backend: Backend, tree: Tree, matrix: Array) -> None:
         self._backend, self._tree = backend, tree
-        self._top = backend.xp.reshape(matrix, tree.model.shape_of(tree.root.indices))
+        indices = tree.rows + tree.columns
+        self._top = backend.xp.reshape(matrix, tree.model.shape_of(indices))
+        if indices != tree.root.indices:
+            ordered = contract(backend, [indices], tree.root.indices, self._top)
+            self._top = backend.compact(ordered, ordered.shape)
         self._steps = Memo()
 
     def onto(self, k: int, blocks: Blocks, memo: Memo) -> Array:
@@ -109,6 +115,9 @@ def plan_tree(model: Model, blocks: tuple[int, ...], rows: str, columns: str) ->
     indices = rows + columns
     if len(blocks) < 2:
         return Tree(model, Node(indices, blocks, ()), rows, columns)
+    if without(model.indices_of(blocks), indices):
+        # With the modes last, no matrix product on the way needs a transposition.
+        indices = without(indices, model.modes) + among(indices, model.modes)
     in_order = _node(model, functools.reduce(lambda a, b: (a, b), list[Any](blocks)), indices)
     root = in_order
     if len(blocks) > 2:
