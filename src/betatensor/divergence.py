@@ -58,16 +58,13 @@ class Divergence:
     def p_is_data(self) -> bool:
         return self.beta == 2
 
-    def chi1(self, block: Array, reference: Array) -> Array:
+    def chis(self, block: Array, reference: Array) -> tuple[Array, Array]:
+        """χ₁ and χ₂ of a block."""
         if self.chi1_is_reference:
-            return reference
-        return block if self.beta >= 2 else reference * self._growth(block, reference)
-
-    def chi2(self, block: Array, reference: Array) -> Array:
-        return block if self.beta <= 1 else block * self._growth(block, reference)
-
-    def _growth(self, block: Array, reference: Array) -> Array:
-        return self.backend.raise_to(block / reference, self.beta - 1)
+            return reference, block
+        growth = self.backend.raise_to(block / reference, self.beta - 1)
+        chi1 = block if self.beta >= 2 else reference * growth
+        return chi1, block if self.beta < 1 else block * growth
 
     @functools.cached_property
     def tiny(self) -> float:

@@ -1,11 +1,15 @@
 """Fused and plain passes agree to rounding, on random problems in every kind of storage."""
 
+import importlib
+
 import numpy as np
 import oracle
 import pytest
 from cases import MODELS, assert_same_fit, counts, listed, need_kernels, positive, start_for
 
 import betatensor as bt
+from betatensor.model import Model
+from betatensor.model.cut import possible_cuts
 
 pytestmark = pytest.mark.filterwarnings("ignore:No cell is observed")
 
@@ -73,8 +77,9 @@ def assert_paths_agree(x, subscripts, sizes, **options):
 
 
 @pytest.mark.parametrize("seed", range(96))
-def test_random_problems(seed, backend, machine):
+def test_random_problems(seed, backend, machine, monkeypatch):
     need_kernels(backend)
+    monkeypatch.setattr("betatensor.layouts.fused._FEWEST_ENTRIES", 0)
     x, subscripts, sizes, options = random_case(seed)
     if backend == "torch" and seed % 3:
         pytest.skip("torch shares NumPy's kernels, so a third of the cases will do")
@@ -95,11 +100,31 @@ def test_random_problems(seed, backend, machine):
 @pytest.mark.parametrize("threads", [1, 3])
 def test_passes_of_several_calls_and_panels(shape, rank, threads, machine, monkeypatch):
     monkeypatch.setattr("betatensor.kernels.dense._MOST_WORK", 2**21)
+    monkeypatch.setattr("betatensor.kernels.dense._FEWEST_CELLS", 1)
     monkeypatch.setattr("betatensor.kernels.dense._MOST_ROWS", 200)
     monkeypatch.setattr("betatensor.kernels.listed._MOST_WORK", 2**16)
     x = counts(shape) + np.eye(*shape)
     for layout in ("dense", "sparse"):
         assert_paths_agree(x, "ir,jr->ij", {"r": rank}, beta=1.5, layout=layout, threads=threads)
+
+
+@pytest.mark.parametrize("shape", [(50, 17, 9), (7, 9, 500), (30, 20, 101, 3), (31, 70, 40)])
+@pytest.mark.parametrize("beta", [1, 1.5, 2])
+def test_tucker_with_its_last_contraction_in_the_loop(shape, beta, backend, machine, monkeypatch):
+    need_kernels(backend)
+    monkeypatch.setattr("betatensor.layouts.fused._FEWEST_ENTRIES", 0)
+    fused, expanded = importlib.import_module("betatensor.layouts.fused"), []
+    monkeypatch.setattr(
+        fused, "thin_product", lambda *a, f=fused.thin_product: expanded.append(1) or f(*a)
+    )
+    subscripts = Model.tucker(shape, 1).subscripts
+    sizes = dict(zip("abcd", (5, 6, 3, 2)[: len(shape)], strict=False))
+    for cut in possible_cuts(Model.parse(subscripts, shape, sizes)):
+        monkeypatch.setattr("betatensor.layouts.building.plan_cut", lambda *_, cut=cut: cut)
+        assert_paths_agree(
+            positive(shape), subscripts, sizes, beta=beta, backend=backend, threads=2
+        )
+    assert expanded
 
 
 @pytest.mark.parametrize("rank", [2, 17])

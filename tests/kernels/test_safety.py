@@ -11,6 +11,7 @@ from cases import assert_same_fit, counts, listed
 import betatensor as bt
 
 pytest.importorskip("llvmlite")
+from betatensor.kernels.compiler import Kernel
 from betatensor.kernels.memory import Indices, Memory, Stored
 
 
@@ -38,7 +39,7 @@ def end(request):
 @pytest.fixture
 def guarded_buffers(end, monkeypatch):
     """Guard what we make ourselves, too: scratch, sides, tables, indices and results."""
-    original, copies = Memory._address, {}
+    original, original_call, copies = Memory._address, Kernel.__call__, {}
 
     def address(memory, array):
         if not array.flags.c_contiguous or not array.size:
@@ -47,16 +48,19 @@ def guarded_buffers(end, monkeypatch):
             copies[id(array)] = array, guarded(array, end)
         return copies[id(array)][1].ctypes.data
 
-    def share_out(work, items):
-        results = [work(items)]
+    def call(kernel, integers):
+        for array, copy in copies.values():
+            copy[...] = array
+        result = original_call(kernel, integers)
         for array, copy in copies.values():
             if array.flags.writeable:
                 array[...] = copy
-        copies.clear()
-        return results
+        return result
 
     monkeypatch.setattr(Memory, "_address", address)
-    monkeypatch.setattr("betatensor.backends.team.share_out", share_out)
+    monkeypatch.setattr(Memory, "scratch", lambda m, size: address(m, np.zeros(size, np.uint8)))
+    monkeypatch.setattr(Kernel, "__call__", call)
+    monkeypatch.setattr("betatensor.layouts.fused._FEWEST_ENTRIES", 0)
 
 
 @pytest.mark.parametrize("shape", [(3, 1), (7, 33), (67, 3), (131, 5), (300, 50), (9, 257)])

@@ -45,15 +45,24 @@ def size() -> int:
 
 def share_out(work: Callable[[Iterable[Item]], Result], items: Sequence[Item]) -> list[Result]:
     """Give each thread a run of `items`. Fixed shares keep the order of sums, so a fit repeats."""
-    team, count = _current.get(), min(size(), len(items))
-    if team is None or count < 2:
-        return [work(items)]
-    abandoned = threading.Event()  # after an interrupt, no thread takes another item
+    count = max(1, min(size(), len(items)))
     edges = [len(items) * share // count for share in range(count + 1)]
-    own, *others = (
-        itertools.takewhile(lambda _: not abandoned.is_set(), items[start:stop])
-        for start, stop in itertools.pairwise(edges)
-    )
+    return _together(work, [items[start:stop] for start, stop in itertools.pairwise(edges)])
+
+
+def queue_up(work: Callable[[Iterable[Item]], object], items: Sequence[Item]) -> None:
+    """Let each thread take the next item when it is free. No result may depend on which does."""
+    _together(work, [iter(items)] * max(1, min(size(), len(items))))
+
+
+def _together(
+    work: Callable[[Iterable[Item]], Result], shares: Sequence[Iterable[Item]]
+) -> list[Result]:
+    team = _current.get()
+    if team is None or len(shares) == 1:
+        return [work(shares[0])]
+    abandoned = threading.Event()  # after an interrupt, no thread takes another item
+    own, *others = (itertools.takewhile(lambda _: not abandoned.is_set(), s) for s in shares)
     try:
         futures = [team.helpers.submit(work, share) for share in others]
         with _joined(None):

@@ -13,7 +13,7 @@ from llvmlite import ir
 from numpy.typing import DTypeLike
 
 from .machine import Machine
-from .values import Operand, Value, intrinsic, ir_type, suffix_of
+from .values import Operand, Value, intrinsic, ir_type, positions, suffix_of
 
 Int = Any  # a Python int where a kernel is called, and a Value inside it
 Body = Callable[["Code", Any], Value | None]
@@ -138,8 +138,7 @@ class Code:
 
     def first_lanes(self, count: Value, lanes: int) -> Value:
         """A mask of the first `count` lanes. `count` must be below 2³¹."""
-        positions = ir.Constant(ir.VectorType(_I32, lanes), list(range(lanes)))
-        return Value(self, positions, np.int32) < count.astype(np.int32)
+        return Value(self, positions(tuple(range(lanes))), np.int32) < count.astype(np.int32)
 
     def load(
         self, address: Value, dtype: DTypeLike, lanes: int | None = None, count: Value | None = None

@@ -36,6 +36,10 @@ class Signature(NamedTuple):
     scalars: Types
 
 
+def types_of(arrays: Sequence[Any]) -> Types:
+    return tuple(None if array is None else array.dtype for array in arrays)
+
+
 def formula_kernel(formula: Formula, types: Signature) -> Kernel:
     streams, scalars = (Rows(),) * len(types.streams), (0,) * len(types.scalars)
     example = Tile(0, 0, Rows(), (Rows(), Rows()), streams, scalars)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from numpy.typing import NDArray
 from ..backends import team
 from .code import Rows, flattened
 from .compiler import compiled, host
-from .formula_loop import Formula, Signature, formula_kernel
+from .formula_loop import Formula, Signature, formula_kernel, types_of
 from .listed_loop import CHUNK, Kept, ListedWalk, walk_cells
 from .memory import Memory, aligned_zeros, rounded_up
 from .nest import Nest, Table
@@ -39,8 +38,7 @@ class Contracted(NamedTuple):
     products: Sequence[Matrices | None]  # for each kept vector, onto each wanted table
 
 
-@dataclass(frozen=True)
-class ListedPass:
+class ListedPass(NamedTuple):
     """Multiply two vectors, with a number for each cell, onto the `wanted` tables.
 
     The vectors are `known`, or else what the evaluation keeps. Each has its own `partners`.
@@ -48,15 +46,16 @@ class ListedPass:
 
     tables: Sequence[Table]
     sizes: Mapping[str, int]
-    count: int
+    cells: int
     dtype: np.dtype[Any]
     evaluation: Evaluation | None
     known: Sequence[Vector | None]
     partners: Sequence[Matrices | None]
     wanted: Sequence[int]
 
-    def run(self) -> Contracted:
-        return _Runner(self).run()
+
+def run_listed(job: ListedPass) -> Contracted:
+    return _Runner(job).run()
 
 
 class _Runner:
@@ -66,21 +65,18 @@ class _Runner:
         self._job, self._padded = job, dict[tuple[int, int], NDArray[Any]]()
         evaluation = job.evaluation
         self._nest = self._model_nest = Nest(job.tables, job.sizes, host(), job.dtype)
-        self._kept, self._length, self._formula = job.known, job.count, None
+        self._kept, self._length, self._formula = job.known, job.cells, None
         self._model: Matrices = [None] * len(job.tables)
         if evaluation is not None:
             model_type = evaluation.model[0].dtype
             self._model_nest = Nest(job.tables, job.sizes, host(), model_type)
             self._model = self._pad(self._model_nest, evaluation.model)
-            self._length = rounded_up(job.count, CHUNK)  # the formula stores whole vectors
+            self._length = rounded_up(job.cells, CHUNK)  # the formula stores whole vectors
             self._kept = [
                 np.empty(self._length, job.dtype) if k else None for k in evaluation.keeps
             ]
-            kept, streams, scalars = (
-                tuple(None if array is None else array.dtype for array in arrays)
-                for arrays in (self._kept, evaluation.streams, evaluation.scalars)
-            )
-            types = Signature(model_type, True, kept, streams, scalars)
+            arrays = self._kept, evaluation.streams, evaluation.scalars
+            types = Signature(model_type, True, *map(types_of, arrays))
             self._formula = formula_kernel(evaluation.formula, types)
         self._partners = [tables and self._pad(self._nest, tables) for tables in job.partners]
 
@@ -96,7 +92,7 @@ class _Runner:
             else [self._nest.matrix_of(table, sums[k, table]) for table in self._job.wanted]
             for k, partners in enumerate(self._partners)
         ]
-        kept = [None if values is None else values[: self._job.count] for values in self._kept]
+        kept = [None if values is None else values[: self._job.cells] for values in self._kept]
         return Contracted(total, kept, products)
 
     def _pad(self, nest: Nest, matrices: Matrices) -> Matrices:
@@ -108,7 +104,7 @@ class _Runner:
 
     def _pieces(self) -> list[range]:
         cells, turns = (
-            self._job.count,
+            self._job.cells,
             math.prod(self._nest.loops.lengths) // self._nest.loops.lanes,
         )
         count = rounded_up(math.ceil(cells * (8 + turns) / _MOST_WORK), team.size())
@@ -144,12 +140,12 @@ class _Runner:
             if table.lookup is None:
                 return 0
             dtype = table.lookup.positions.dtype
-            return memory.indices(table.lookup, dtype, job.count, table.rows)
+            return memory.indices(table.lookup, dtype, job.cells, table.rows)
 
         def stream(values: Vector | None) -> Rows:
             if values is None:
                 return Rows()
-            return Rows(memory.packed(values, values.dtype, (job.count,)), values.itemsize)
+            return Rows(memory.packed(values, values.dtype, (job.cells,)), values.itemsize)
 
         kept = tuple(
             Kept(

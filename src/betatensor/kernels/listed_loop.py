@@ -135,7 +135,7 @@ class _Cell:
         ]
 
     def turns(self, loops: Sequence[int]) -> Iterator[None]:
-        """Open these loops, one inside the other. The innermost are unrolled while they are short."""
+        """Open these loops, one inside the other. The innermost are unrolled if they are short."""
         if not loops:
             yield
             return

@@ -95,8 +95,8 @@ class Memory:
         return kernel.address
 
     def scratch(self, size: int) -> int:
-        """The address of `size` bytes of zeros."""
-        return self._address(aligned_zeros((size,), np.uint8))
+        """The address of `size` bytes of zeros, at the start of a cache line."""
+        return rounded_up(self._address(np.zeros(size + CACHE_LINE, np.uint8)), CACHE_LINE)
 
 
 def _readable(dtype: np.dtype[Any]) -> np.dtype[Any]:

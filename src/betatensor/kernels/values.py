@@ -1,5 +1,6 @@
 """Numbers and vectors in registers. Their operators emit LLVM IR, with NumPy's rules for types."""
 
+import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -69,8 +70,7 @@ class Value:
     def shuffled(self, order: Sequence[int], other: "Value | None" = None) -> "Value":
         """The lanes at these positions. Those of `other` follow this vector's own."""
         second = (self if other is None else other).register
-        positions = ir.Constant(ir.VectorType(_I32, len(order)), list(order))
-        picked = self.code.builder.shuffle_vector(self.register, second, positions)
+        picked = self.code.builder.shuffle_vector(self.register, second, positions(tuple(order)))
         return Value(self.code, picked, self.dtype)
 
     def _combine(self, left: Operand, right: Operand, on_floats: str, on_ints: str) -> "Value":
@@ -145,6 +145,12 @@ class Value:
 
     def __bool__(self) -> bool:
         raise TypeError("A traced value is unknown until its kernel runs. Use where or Code.when.")
+
+
+@functools.cache
+def positions(lanes: tuple[int, ...]) -> Any:
+    """A constant vector. llvmlite is slow to build one, and remembers how it is spelt."""
+    return ir.Constant(ir.VectorType(_I32, len(lanes)), list(lanes) if any(lanes) else None)
 
 
 def alike(*operands: Operand) -> list[Value]:

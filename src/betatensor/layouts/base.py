@@ -49,6 +49,9 @@ class Layout(Protocol):
     def fused(self) -> bool:
         """Whether its passes are compiled kernels."""
 
+    def arranged(self, block: Array) -> Array:
+        """The same block, stored in the order in which its products come."""
+
     def pass_of(self, k: int) -> Hashable:
         """Consecutive blocks with the same answer can be the targets of one pass."""
 

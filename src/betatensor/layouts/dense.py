@@ -56,6 +56,11 @@ class DenseData(NamedTuple):
     def _q_needs_no_pass(self) -> bool:
         return self.divergence.q_is_polynomial and not self.cells.weighted
 
+    def arranged(self, block: Array) -> Array:
+        if not self.fused or block.ndim != 2:
+            return block
+        return self.divergence.backend.compact(block.mT, block.mT.shape).mT
+
     def pass_of(self, k: int) -> Hashable:
         one_serves_all = self._q_needs_no_pass and self.divergence.chi1_is_reference
         return None if one_serves_all else self.cut.side_of(k)

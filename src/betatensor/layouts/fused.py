@@ -4,6 +4,7 @@ Kernels read NumPy arrays; torch's arrays on the CPU are viewed as such, never c
 """
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -12,9 +13,10 @@ from numpy.typing import NDArray
 
 from ..backends import Array, Backend, Blocks
 from ..divergence import Powered
-from ..kernels.dense import SHORT_EDGE, DensePass, Edge, thin_product
+from ..kernels.dense import run_dense, thin_product
+from ..kernels.dense_arguments import SHORT_EDGE, DensePass, Edge
 from ..kernels.factored import Factored
-from ..kernels.listed import Evaluation, ListedPass
+from ..kernels.listed import Evaluation, ListedPass, run_listed
 from ..kernels.memory import Indices, Stored
 from ..kernels.nest import Table
 from ..kernels.tracing import TracingBackend
@@ -30,6 +32,7 @@ from .listed import Contracted, ListedCells, ListedJob
 
 Formula = TypeVar("Formula", DenseFormula, ListedFormula)
 
+_FEWEST_ENTRIES = 2**19  # a smaller side stays in cache
 _SHORTEST_RUN = 16  # of a side's last mode, or most lanes would go unused in contracting it
 
 
@@ -66,7 +69,7 @@ class FusedTileWalk(NamedTuple):
     def run(self, job: DenseJob, cut: Cut, cells: Cells) -> Walked:
         divergence, backend = job.formula.divergence, job.formula.divergence.backend
         host = _Host(backend)
-        walked = DensePass(
+        dense_pass = DensePass(
             formula=_traced(job.formula),
             dtype=np.dtype(backend.precision),
             streams=(None if cells.x is None else Stored(cells.x), self.mask, self.weights),
@@ -75,7 +78,8 @@ class FusedTileWalk(NamedTuple):
             rank=cut.width,
             rows=Edge(cut.shape[0], host.view(job.left), host.views(job.left_partners)),
             columns=Edge(cut.shape[1], host.view(job.right), host.views(job.right_partners)),
-        ).run()
+        )
+        walked = run_dense(dense_pass)
         return Walked(
             loss=walked.total if job.formula.with_loss else None,
             onto_left=PQ(*host.adopted(walked.onto_rows)),
@@ -123,16 +127,17 @@ class FusedListedWalk(NamedTuple):
                 scalars=host.views([cells.background_value]),
                 keeps=(cells.has_p, cells.has_q),
             )
-        total, kept, products = ListedPass(
+        listed_pass = ListedPass(
             tables=self.tables,
             sizes=cells.sampling.model.sizes,
-            count=len(cells.x),
+            cells=len(cells.x),
             dtype=np.dtype(divergence.backend.precision),
             evaluation=evaluation,
             known=host.views([known.p, known.q]),
             partners=[tables and host.views(tables) for tables in job.partners],
             wanted=job.wanted,
-        ).run()
+        )
+        total, kept, products = run_listed(listed_pass)
         p, q = host.adopted(kept)
         powered = job.known or Powered(p, q, total if job.formula.with_loss else None)
         return Contracted(powered, PQ(*(each and host.adopted(each) for each in products)))
@@ -163,7 +168,8 @@ def _is_best_factored(cut: Cut, side: int) -> bool:
     tree = cut.sides[side]
     if tree.last_factor is None or cut.shape[1 - side] >= min(SHORT_EDGE, cut.shape[side]):
         return False
-    return cut.model.size_of(tree.columns[-1]) >= _SHORTEST_RUN
+    is_large = math.prod(tree.shape) >= _FEWEST_ENTRIES
+    return is_large and cut.model.size_of(tree.columns[-1]) >= _SHORTEST_RUN
 
 
 def _traced(formula: Formula) -> Formula:

@@ -54,6 +54,9 @@ class ListedCells(NamedTuple):
     def has_q(self) -> bool:
         return self.role != "nonzeros"
 
+    def arranged(self, block: Array) -> Array:
+        return block
+
     def pass_of(self, k: int) -> Hashable:
         one_serves_all = self.role == "nonzeros" and self.divergence.chi1_is_reference
         return None if one_serves_all else self.sampling.table_of(k)

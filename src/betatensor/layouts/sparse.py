@@ -20,6 +20,9 @@ class Zeros(NamedTuple):
     weights: tuple[Operand, ...]
     fused: bool = False
 
+    def arranged(self, block: Array) -> Array:
+        return block
+
     def pass_of(self, k: int) -> Hashable:
         return None
 
@@ -48,6 +51,9 @@ class SparseData(NamedTuple):
     @property
     def fused(self) -> bool:
         return any(part.fused for part in self._parts)
+
+    def arranged(self, block: Array) -> Array:
+        return block
 
     def pass_of(self, k: int) -> Hashable:
         return tuple(part.pass_of(k) for part in self._parts)

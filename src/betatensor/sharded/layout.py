@@ -31,6 +31,9 @@ class ShardedData(NamedTuple):
     threads: int
     fused: bool
 
+    def arranged(self, block: Array) -> Array:
+        return block
+
     def pass_of(self, k: int) -> Hashable:
         return self.passes[k]
 

@@ -33,7 +33,7 @@ def iterates(
     backend = data.divergence.backend
     take_step, take_loss = backend.compile(step), backend.compile(evaluate)
     momentum, began, seconds = Momentum(), time.perf_counter(), 0.0
-    point = previous = safe = best = start
+    point = previous = safe = best = tuple(map(data.arranged, start))
     best_loss, origin = math.inf, _Origin.SAFE
 
     for number in range(max_iter + 1):

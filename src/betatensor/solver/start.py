@@ -64,9 +64,12 @@ class Start:
         """Later iterates at the user's scale."""
         with np.errstate(over="ignore"):
             return [
-                self.fixed[k] if k in self.fixed else block * 2.0**exponent
+                self.fixed[k] if k in self.fixed else self._by_row(block) * 2.0**exponent
                 for k, (block, exponent) in enumerate(zip(blocks, self.exponents, strict=True))
             ]
+
+    def _by_row(self, block: Any) -> Any:
+        return self.backend.compact(block, block.shape)
 
 
 def _shares(total: int, count: int) -> list[int]:

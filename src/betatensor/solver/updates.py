@@ -86,10 +86,10 @@ def descend(
         products = data.make_pass(request, memo)
         for k in targets:
             numerator, denominator = products.onto(k, tuple(chi1), tuple(chi2), memo)
-            blocks[k] = _minimiser(divergence, rule, reference[k], numerator, denominator)
+            moved = _minimiser(divergence, rule, reference[k], numerator, denominator)
+            blocks[k] = data.arranged(moved)
             if remaining := remaining - 1:
-                chi1[k] = divergence.chi1(blocks[k], reference[k])
-                chi2[k] = divergence.chi2(blocks[k], reference[k])
+                chi1[k], chi2[k] = divergence.chis(blocks[k], reference[k])
                 if divergence.beta < 1:
                     # An entry that meets only zeros of P has a huge χ₁, and inf·0 would be NaN.
                     chi1[k] = xp.where(numerator > 0, chi1[k], reference[k])
