@@ -1,7 +1,5 @@
 """Fused and plain passes agree to rounding, on random problems in every kind of storage."""
 
-import importlib
-
 import numpy as np
 import oracle
 import pytest
@@ -113,10 +111,10 @@ def test_passes_of_several_calls_and_panels(shape, rank, threads, machine, monke
 def test_tucker_with_its_last_contraction_in_the_loop(shape, beta, backend, machine, monkeypatch):
     need_kernels(backend)
     monkeypatch.setattr("betatensor.layouts.fused._FEWEST_ENTRIES", 0)
-    fused, expanded = importlib.import_module("betatensor.layouts.fused"), []
-    monkeypatch.setattr(
-        fused, "thin_product", lambda *a, f=fused.thin_product: expanded.append(1) or f(*a)
-    )
+    from betatensor.kernels.dense_arguments import Arguments
+
+    original, expanded = Arguments._factors, []
+    monkeypatch.setattr(Arguments, "_factors", lambda *a: expanded.append(1) or original(*a))
     subscripts = Model.tucker(shape, 1).subscripts
     sizes = dict(zip("abcd", (5, 6, 3, 2)[: len(shape)], strict=False))
     for cut in possible_cuts(Model.parse(subscripts, shape, sizes)):

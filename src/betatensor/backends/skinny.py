@@ -41,6 +41,9 @@ def tensordot(a: NDArray[Any], b: NDArray[Any], axes: Any) -> NDArray[Any]:
     left = a.transpose([*kept_a, *axes[0]]).reshape(-1, inner)
     right = b.transpose([*axes[1], *kept_b]).reshape(inner, -1)
     shape = [a.shape[i] for i in kept_a] + [b.shape[i] for i in kept_b]
+    if len(left) <= _SKINNY < right.shape[1] // 8 and not right.flags.c_contiguous:
+        # OpenBLAS has no fast product of rows with rows, so the small operand is transposed.
+        return matmul(right.T, np.ascontiguousarray(left.T)).T.reshape(shape)
     return matmul(left, right).reshape(shape)
 
 

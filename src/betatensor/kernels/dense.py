@@ -2,16 +2,16 @@
 
 import threading
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..backends import team
 from .code import flattened
 from .compiler import compiled, host
-from .dense_arguments import SHORT_EDGE, Arguments, DensePass, Edge, Matrix, Pair
+from .dense_arguments import SHORT_EDGE, Arguments, DensePass, Pair
 from .dense_loop import Box, walk_box
-from .memory import Stored, rounded_up
+from .memory import rounded_up
 from .products import Blocking
 
 _MOST_ROWS = 2**13  # in one call; a float32 sum over many more would lose digits
@@ -30,27 +30,6 @@ def run_dense(job: DensePass) -> Walked:
         return _Runner(job).run()
     walked = _Runner(job.transposed).run()
     return Walked(walked.total, walked.onto_columns, walked.onto_rows)
-
-
-def thin_product(thin: Matrix, matrix: Matrix) -> Any:
-    """`thin @ matrix`, in one walk over `matrix` in the order of its storage."""
-    job = DensePass(
-        formula=_as_stored,
-        dtype=thin.dtype,
-        streams=(Stored(matrix), None, None),
-        scalars=(None, None),
-        offset=0.0,
-        rank=len(thin),
-        rows=Edge(matrix.shape[0], None, (thin, None)),
-        columns=Edge(matrix.shape[1], None, (None, None)),
-    )
-    if matrix.flags.c_contiguous:
-        return run_dense(job).onto_columns[0]
-    return run_dense(job.transposed).onto_rows[0]
-
-
-def _as_stored(y: None, x: Any, *unused: None) -> tuple[Any, None, None]:
-    return x, None, None
 
 
 class _Runner:

@@ -8,6 +8,7 @@ from ..divergence import Divergence
 from ..model.contraction import Memo
 from ..model.cut import LEFT, RIGHT, Cut
 from ..model.moments import Moments
+from ..model.tree import Pullback
 from .base import PQ, Request, Term, Terms
 from .cells import Cells
 from .formulas import DenseFormula
@@ -35,9 +36,6 @@ class DenseWalk(Protocol):
 
     def side(self, cut: Cut, side: int, backend: Backend, blocks: Blocks, memo: Memo) -> Any:
         """One side of the model of `blocks`, in the form that `run` takes."""
-
-    def term(self, cut: Cut, side: int, backend: Backend, product: Array) -> Term:
-        """A product that `run` gave, ready to be carried onto that side's blocks."""
 
     def run(self, job: DenseJob, cut: Cut, cells: Cells) -> Walked: ...
 
@@ -81,11 +79,10 @@ class DenseData(NamedTuple):
 
         p: dict[int, Term] = {}
         q: dict[int, Term] = {}
-        for side, onto_side in enumerate(products):
+        for tree, onto_side in zip(cut.sides, products, strict=True):
             for terms, matrix in ((p, onto_side.p), (q, onto_side.q)):
                 if matrix is not None:
-                    term = self.walk.term(cut, side, backend, matrix)
-                    terms.update(dict.fromkeys(cut.sides[side].blocks, term))
+                    terms.update(dict.fromkeys(tree.blocks, Pullback(backend, tree, matrix)))
         if self._q_needs_no_pass:
             power = self.divergence.beta - 1
             q = dict.fromkeys(

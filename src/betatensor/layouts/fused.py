@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ..backends import Array, Backend, Blocks
 from ..divergence import Powered
-from ..kernels.dense import run_dense, thin_product
+from ..kernels.dense import run_dense
 from ..kernels.dense_arguments import SHORT_EDGE, DensePass, Edge
 from ..kernels.factored import Factored
 from ..kernels.listed import Evaluation, ListedPass, run_listed
@@ -23,8 +23,7 @@ from ..kernels.tracing import TracingBackend
 from ..model.contraction import Memo
 from ..model.cut import Cut
 from ..model.sampling import Lookups, Sampling
-from ..model.tree import Node, Pullback
-from .base import PQ, Term
+from .base import PQ
 from .cells import Cells, Field
 from .dense import DenseJob, Walked
 from .formulas import DenseFormula, ListedFormula
@@ -62,10 +61,6 @@ class FusedTileWalk(NamedTuple):
 
         return memo.get(("factored", side), [blocks[k] for k in tree.blocks], factored)
 
-    def term(self, cut: Cut, side: int, backend: Backend, product: Array) -> Term:
-        kind = _FactoredPullback if _is_best_factored(cut, side) else Pullback
-        return kind(backend, cut.sides[side], product)
-
     def run(self, job: DenseJob, cut: Cut, cells: Cells) -> Walked:
         divergence, backend = job.formula.divergence, job.formula.divergence.backend
         host = _Host(backend)
@@ -85,21 +80,6 @@ class FusedTileWalk(NamedTuple):
             onto_left=PQ(*host.adopted(walked.onto_rows)),
             onto_right=PQ(*host.adopted(walked.onto_columns)),
         )
-
-
-class _FactoredPullback(Pullback):
-    """Its first step is a tall and thin product, which BLAS spends mostly in copying."""
-
-    def _descend(self, node: Node, child: Node, other: Node, carried: Array, value: Array) -> Array:
-        if node is not self._tree.root:
-            return super()._descend(node, child, other, carried, value)
-        carried, value = map(self._backend.to_numpy, (carried, value))
-        matrix = carried.reshape(-1, carried.shape[-1])
-        if other is self._tree.last_factor:
-            product = thin_product(value.reshape(-1, matrix.shape[1]), matrix.T)
-        else:
-            product = thin_product(value.reshape(-1, len(matrix)), matrix)
-        return self._backend.adopt(product.reshape(self._tree.model.shape_of(child.indices)))
 
 
 class FusedListedWalk(NamedTuple):

@@ -6,8 +6,7 @@ from typing import NamedTuple
 from ..backends import WHOLE, Array, Backend, Blocks, Span, Visited
 from ..model.contraction import Memo
 from ..model.cut import Cut
-from ..model.tree import Pullback
-from .base import PQ, Term
+from .base import PQ
 from .cells import Cells
 from .dense import DenseJob, Walked
 
@@ -21,9 +20,6 @@ class TileWalk(NamedTuple):
 
     def side(self, cut: Cut, side: int, backend: Backend, blocks: Blocks, memo: Memo) -> Array:
         return cut.sides[side].matrix(backend, blocks, memo)
-
-    def term(self, cut: Cut, side: int, backend: Backend, product: Array) -> Term:
-        return Pullback(backend, cut.sides[side], product)
 
     def run(self, job: DenseJob, cut: Cut, cells: Cells) -> Walked:
         backend, offset = cells.backend, job.formula.divergence.offset

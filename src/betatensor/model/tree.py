@@ -107,7 +107,10 @@ class Pullback:
 
     def _descend(self, node: Node, child: Node, other: Node, carried: Array, value: Array) -> Array:
         """Contract what was `carried` to `node` with the `value` of its `other` child."""
-        return contract(self._backend, [node.indices, other.indices], child.indices, carried, value)
+        result = contract(
+            self._backend, [node.indices, other.indices], child.indices, carried, value
+        )
+        return self._backend.compact(result, result.shape)
 
 
 @functools.lru_cache(maxsize=1024)
