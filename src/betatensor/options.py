@@ -60,8 +60,13 @@ class Options(TypedDict, total=False):
         ),
     ]
     method: Annotated[
-        Literal["jcomm", "bcomm"],
-        Option("jcomm", "Joint (jcomm) or block (bcomm) updates.", _choice("jcomm", "bcomm")),
+        Literal["auto", "jcomm", "bcomm", "hals"],
+        Option(
+            "auto",
+            "Joint (jcomm) or block (bcomm) updates; hals for CP and Tucker at beta = 2; or auto "
+            "for hals where it applies, else jcomm.",
+            _choice("auto", "jcomm", "bcomm", "hals"),
+        ),
     ]
     inner_sweeps: Annotated[
         int, Option(1, "J-CoMM's sweeps over the blocks for each reference.", whole_number)
@@ -206,8 +211,12 @@ def settings_from(options: Mapping[str, Any]) -> Settings:
     settings = Settings(**values)
     if settings.n_starts > 1 and settings.init is not None:
         raise ValueError(f"n_starts={settings.n_starts} draws random starts, so leave out init.")
-    if settings.inner_sweeps > 1 and settings.method == "bcomm":
-        raise ValueError(f"inner_sweeps={settings.inner_sweeps} needs method='jcomm', not 'bcomm'.")
+    if settings.inner_sweeps > 1 and settings.method in ("bcomm", "hals"):
+        raise ValueError(
+            f"inner_sweeps={settings.inner_sweeps} needs method='jcomm', not {settings.method!r}."
+        )
+    if settings.method == "hals" and settings.beta != 2:
+        raise ValueError(f"method='hals' needs beta=2, not {settings.beta:g}. Leave method out.")
     return settings
 
 

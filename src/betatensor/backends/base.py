@@ -16,6 +16,7 @@ WHOLE = slice(None)
 # A visit returns pieces to join along their last axis, and terms to add up.
 Visited = tuple[Sequence[Array], Sequence[Array]]
 Visit = Callable[[Span], Visited]
+State = TypeVar("State")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -134,6 +135,17 @@ class Backend:
         self, work: Callable[[Iterable[slice]], Sequence[Array]], spans: Sequence[slice]
     ) -> list[Sequence[Array]]:
         return [work(spans)]
+
+    def repeat(self, count: int, advance: Callable[[Any, State], State], state: State) -> State:
+        """Call `advance` with each number below `count`, and with what it returned before."""
+        for turn in range(count):
+            state = advance(turn, state)
+        return state
+
+    def with_row(self, matrix: Array, row: Any, values: Array) -> Array:
+        """`matrix` with one row replaced. May overwrite it."""
+        matrix[row, :] = values
+        return matrix
 
     def matmul(self, a: Array, b: Array) -> Array:
         """A matrix product that makes or consumes a tile."""

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from .base import Array, Backend, Function, Span, Visit, Visited
+from .base import Array, Backend, Function, Span, State, Visit, Visited
 
 
 class _Stretch(NamedTuple):
@@ -82,6 +82,12 @@ class JaxBackend(Backend):
             return join(so_far[0], pieces, span), totals
 
         return _fold(length, step, advance, None)
+
+    def repeat(self, count: int, advance: Callable[[Any, State], State], state: State) -> State:
+        return jax.lax.fori_loop(0, count, advance, state)
+
+    def with_row(self, matrix: Array, row: Any, values: Array) -> Array:
+        return matrix.at[row].set(values)
 
     def take_rows(self, table: Array, index: Array) -> Array:
         return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

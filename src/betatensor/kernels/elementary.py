@@ -8,6 +8,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from llvmlite import ir
@@ -128,7 +129,7 @@ def _split_log2(x: Value) -> tuple[Value, Value]:
     split, highest = (_split_by_avx512, 1.5) if _fills_avx512(x) else (_split_by_bits, math.sqrt(2))
     whole, mantissa = split(x)
     # ln m = 2·atanh(s), whose series in s² is short.
-    s, largest = ((m - 1.0) / (m + 1.0) for m in (mantissa, highest))
+    s, largest = (mantissa - 1.0) / (mantissa + 1.0), (highest - 1) / (highest + 1)
     return whole, s * _series(s * s, lambda n: 2 / _LN2 / (2 * n + 1), 0, largest**2)
 
 
@@ -189,5 +190,5 @@ def _economised(
 
 
 @functools.cache
-def _chebyshev(degree: int, low: float, high: float) -> NDArray[np.float64]:
+def _chebyshev(degree: int, low: float, high: float) -> NDArray[Any]:
     return Chebyshev.basis(degree, [low, high]).convert(kind=Polynomial).coef

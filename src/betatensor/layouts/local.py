@@ -18,6 +18,7 @@ class LocalData:
     def __init__(self, source: Source, layout: str, survey: Survey | None = None) -> None:
         self._source = source.densified() if layout == "dense" and source.is_listed else source
         self._listing = listing_of(source) if self._source.is_listed else None
+        self.weighted = source.weights is not None
         if survey is not None:
             self.survey = survey
         elif self._listing is None:

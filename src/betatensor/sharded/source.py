@@ -29,6 +29,7 @@ class ShardedSource:
     def __init__(self, source: Source, layout: str, threads: int | None) -> None:
         # The workers run many tasks at once, so a task takes one thread unless told otherwise.
         self._threads = threads or 1
+        self.weighted = source.weights is not None
         self._resident = _fits_on_workers(source.values)
         self._boxes, self._chunks = _chunk_tasks(source)
         if self._resident:

@@ -19,8 +19,8 @@ from ..options import Settings
 from .loop import Iterate, iterates
 from .prepared import Prepared, fusing_for, prepare, surveyed
 from .progress import progress_bar
+from .rule import rule_for
 from .start import HostBlocks, Start
-from .updates import Rule
 
 _OVERFLOW = "The fit overflows at the scale of x. Divide x by a constant, or use dtype='float64'."
 
@@ -98,11 +98,10 @@ def solve(
 ) -> None:
     """Append a run for each start to `runs`, which stay usable if the fit is interrupted."""
     backend = problem.layout.divergence.backend
-    eps = settings.eps or _default_eps(backend.precision, settings.beta)
-    rule = Rule(settings.method, settings.inner_sweeps, settings.extrapolate, eps, tuple(free))
+    rule = rule_for(problem, settings, free)
     deadline = time.perf_counter() + (math.inf if settings.max_time is None else settings.max_time)
     for given in starts:
-        run = Run(problem, Start.of(backend, given, free, problem.unit, eps))
+        run = Run(problem, Start.of(backend, given, free, problem.unit, rule.eps))
         runs.append(run)
         with progress_bar(settings, len(runs)) as show:
             for iterate in iterates(
@@ -121,11 +120,6 @@ def solve(
             raise FloatingPointError(_OVERFLOW)
         if run.stop_reason == "callback" or time.perf_counter() >= deadline:
             return
-
-
-def _default_eps(precision: str, beta: float) -> float:
-    # A zero cell costs about eps^β. Where that allows, float32 keeps clear of subnormal products.
-    return 1e-10 if precision == "float32" and beta >= 1 else 1e-16
 
 
 def _is_true(answer: Any) -> bool:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 from ..backends import Array
@@ -17,16 +16,19 @@ def _bmme(xp: Any, block: Array, before: Array, alpha: Array) -> Array:
     return block + xp.minimum(alpha, cap) * growth
 
 
-def _log(xp: Any, block: Array, before: Array, alpha: Array, most: float) -> Array:
+def _log(xp: Any, block: Array, before: Array, alpha: Array) -> Array:
     """Multiplicative updates move in the logarithm, so push there, in both directions."""
-    return block * xp.clip(block / before, 1 / most, most) ** alpha
+    return block * xp.clip(block / before, 0.5, 2.0) ** alpha
+
+
+def _linear(xp: Any, block: Array, before: Array, alpha: Array) -> Array:
+    return block + alpha * (block - before)
 
 
 EXTRAPOLATIONS: dict[str, Callable[[Any, Array, Array, Array], Array]] = {
     "bmme": _bmme,
-    "log": partial(_log, most=2.0),
-    # On sparse counts, the wider clip drives entries to the bound before they have found a use.
-    "auto": partial(_log, most=1.25),
+    "log": _log,
+    "auto": _linear,  # for HALS; relaxation.py has that of the multiplicative updates
 }
 
 
@@ -34,10 +36,11 @@ EXTRAPOLATIONS: dict[str, Callable[[Any, Array, Array, Array], Array]] = {
 class Momentum:
     """Nesterov's weights. The first after a reset is 0, which gives a plain step."""
 
+    head_start: float = 1.0  # where the sequence goes on after that step
     t: float = 1.0
 
     def advance(self) -> float:
-        before, self.t = self.t, (1 + math.sqrt(1 + 4 * self.t**2)) / 2
+        before, self.t = self.t, max(self.head_start, (1 + math.sqrt(1 + 4 * self.t**2)) / 2)
         return (before - 1) / self.t
 
     def reset(self) -> None:

@@ -1,4 +1,4 @@
-"""The iteration: it accepts or discards each point, and sees when the loss has settled."""
+"""The iteration: it accepts or discards each point, and sees when a fit is finished."""
 
 import enum
 import math
@@ -6,10 +6,19 @@ import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..backends import Blocks
+from ..backends import Array, Blocks
 from ..layouts.base import Layout
 from .extrapolation import Momentum
-from .updates import Rule, evaluate, step
+from .masses import growth
+from .rule import Rule
+from .step import Pace, Step, fresh_trails, step
+from .updates import evaluate
+
+# Both are shares of the mean mass in an entry's row.
+_HOLD = 1e-3  # at first no entry sinks below this, since it may yet find its use
+_LIFT = 1e-2  # an entry matters if it would repay being lifted to this
+_HELD_ITERATIONS = 150
+_HEAD_START = 4.0  # of the momentum, with over-relaxation
 
 
 class Iterate(NamedTuple):
@@ -23,48 +32,97 @@ class Iterate(NamedTuple):
 class _Origin(enum.Enum):
     PLAIN = "a whole step without momentum: the only kind that can show convergence"
     PUSHED = "a step with momentum: its loss may have risen, and it stalls at each turning point"
-    SAFE = "the start, or the fallback from a pushed point"
+    LIFTED = "a stalled point, with the entries that want to grow lifted: its loss may have risen"
+    SAFE = "the start, or the fallback from a pushed or lifted point"
 
 
 def iterates(
     data: Layout, rule: Rule, start: Blocks, max_iter: int, tol: float
 ) -> Iterator[Iterate]:
     """Yield the start and each iterate. A discarded point repeats the iterate before it."""
-    backend = data.divergence.backend
-    take_step, take_loss = backend.compile(step), backend.compile(evaluate)
-    momentum, began, seconds = Momentum(), time.perf_counter(), 0.0
-    point = previous = safe = best = tuple(map(data.arranged, start))
-    best_loss, origin = math.inf, _Origin.SAFE
-
+    descent, began, seconds = _Descent(data, rule, start, tol), time.perf_counter(), 0.0
     for number in range(max_iter + 1):
-        alpha = 0.0 if rule.extrapolation == "none" else momentum.advance()
-        if number < max_iter:
-            # Compiled code takes a weight of 0 too, so that one compilation serves every step.
-            needs_weight = alpha or (backend.compiles and rule.extrapolation != "none")
-            taken = take_step(
-                data, rule, point, previous, backend.floats(alpha) if needs_weight else None
-            )
-        loss = float(taken.loss if number < max_iter else take_loss(data, point))
+        converged = descent.advance(number, is_last=number == max_iter)
+        ready, seconds = seconds, time.perf_counter() - began
+        yield Iterate(number, descent.best, descent.best_loss, ready, converged)
 
-        accepted = math.isfinite(loss) and (loss <= best_loss or origin is not _Origin.PUSHED)
-        if not accepted and origin is not _Origin.PUSHED:
+
+class _Descent:
+    def __init__(self, data: Layout, rule: Rule, start: Blocks, tol: float) -> None:
+        self._data, self._rule, self._tol = data, rule, tol
+        self._backend = data.divergence.backend
+        self._step, self._evaluate, self._growth = map(
+            self._backend.compile, (step, evaluate, growth)
+        )
+        self._point = self._safe = self.best = tuple(map(data.arranged, start))
+        self.best_loss, self._origin = math.inf, _Origin.SAFE
+        self._trails = fresh_trails(data, rule, self._point)
+        self._momentum = Momentum(_HEAD_START if rule.relaxes else 1.0)
+        self._holds, self._lift = rule.holds, _LIFT
+        self._denominators: dict[int, Array] = {}  # of the plain step that led to the point
+
+    def advance(self, number: int, is_last: bool) -> bool:
+        """Judge the point and choose the next. Returns whether the fit has converged at it."""
+        self._holds &= number < _HELD_ITERATIONS
+        alpha = 0.0 if self._rule.extrapolation == "none" else self._momentum.advance()
+        taken = None if is_last else self._take_step(alpha)
+        loss = float(self._evaluate(self._data, self._point) if taken is None else taken.loss)
+
+        is_trial = self._origin in (_Origin.PUSHED, _Origin.LIFTED)
+        if not (is_trial or math.isfinite(loss)):
             raise FloatingPointError(
                 f"The loss is {loss} at iteration {number}. Try dtype='float64', a beta nearer "
                 "to 1, or a start at the data's scale."
             )
+        accepted = math.isfinite(loss) and (loss <= self.best_loss or not is_trial)
         loss = max(loss, 0.0)
-        stalled = tol > 0 and best_loss - loss <= tol * loss
+        stalled = self._tol > 0 and self.best_loss - loss <= self._tol * loss
+        if stalled and accepted and self._holds and self._origin is not _Origin.SAFE:
+            self._holds = stalled = False
+        before = self.best
         if accepted:
-            best, best_loss = point, loss
-        ready, seconds = seconds, time.perf_counter() - began
-        yield Iterate(number, best, best_loss, ready, stalled and origin is _Origin.PLAIN)
+            self.best, self.best_loss = self._point, loss
 
-        if number == max_iter:
-            return
-        safe = taken.safe if accepted else safe
-        if origin is _Origin.PUSHED and (stalled or not accepted):
-            point, previous, origin = safe, safe, _Origin.SAFE
-            momentum.reset()
+        lifted = None
+        if stalled and self._origin is _Origin.PLAIN:
+            lifted = self._lifted(before)
+            if lifted is None:
+                return True
+        if taken is None:
+            return False
+        self._safe = taken.safe if accepted else self._safe
+        if lifted is not None and self._rule.relaxes:
+            self._restart(lifted, _Origin.LIFTED)
+        elif is_trial and (stalled or not accepted):
+            self._lift /= 10 if self._origin is _Origin.LIFTED else 1  # it was too high to help
+            self._restart(self._safe, _Origin.SAFE)
         else:
-            point, previous = taken.proposal, taken.updated
-            origin = _Origin.PUSHED if alpha else _Origin.PLAIN
+            self._point, self._trails = taken.proposal, taken.trails
+            self._origin = _Origin.PUSHED if alpha else _Origin.PLAIN
+            self._denominators = {} if alpha else taken.denominators
+        return False
+
+    def _take_step(self, alpha: float) -> Step:
+        backend, rule = self._backend, self._rule
+        # Compiled code takes zeros too, so that one compilation serves every step.
+        has_alpha = alpha or rule.relaxes or (backend.compiles and rule.extrapolation != "none")
+        has_hold = self._holds or (backend.compiles and rule.holds)
+        pace = Pace(
+            backend.floats(alpha) if has_alpha else None,
+            backend.floats(_HOLD if self._holds else 0) if has_hold else None,
+        )
+        return self._step(self._data, rule, self._point, self._trails, pace)
+
+    def _lifted(self, before: Blocks) -> Blocks | None:
+        """The point with its growing entries lifted, unless that would gain too little."""
+        divergence, share = self._data.divergence, self._backend.floats(self._lift)
+        found = self._growth(divergence, self._rule, before, self._point, self._denominators, share)
+        if float(found.gain) <= self._tol * self.best_loss:
+            return None
+        return tuple(map(self._data.arranged, found.lifted))
+
+    def _restart(self, point: Blocks, origin: _Origin) -> None:
+        self._point, self._origin = point, origin
+        self._momentum.reset()
+        if not self._rule.relaxes:
+            self._trails = point

@@ -21,6 +21,7 @@ _USUAL_ITERATIONS = 200  # until `tol` ends a fit
 
 class Surveyed(Protocol):
     survey: Survey
+    weighted: bool
 
     def build(self, target: Target) -> Layout: ...
 
@@ -34,6 +35,7 @@ class Prepared:
     survey: Survey
     unit: float
     mean: float
+    weighted: bool
 
     def true_loss(self, loss: float) -> float:
         """A loss of the layout at the data's own scale."""
@@ -78,4 +80,4 @@ def prepare(data: Surveyed, model: Model, divergence: Divergence, settings: Sett
     built = data.build(
         Target(divergence, model, settings.layout, unit, floor, fusing_for(settings))
     )
-    return Prepared(built, model, survey, unit, mean)
+    return Prepared(built, model, survey, unit, mean, data.weighted)

@@ -1,0 +1,86 @@
+"""How much of the model each entry of a block carries, and the bounds that follow from it."""
+
+import functools
+import math
+from typing import NamedTuple
+
+from ..backends import Array, Blocks
+from ..divergence import Divergence
+from .rule import Rule
+
+_LEAST_GROWTH = 1e-3  # of Num/Den over 1; less is lost in rounding, or would take too long
+
+
+class Masses:
+    """An entry's mass is its value times its denominator: at β = 1, the counts that it explains.
+
+    A row is all the entries of one slice of the data. A core is a single row.
+    """
+
+    def __init__(
+        self, divergence: Divergence, rule: Rule, k: int, block: Array, denominator: Array
+    ) -> None:
+        self._xp, self._tiny = divergence.backend.xp, divergence.tiny
+        term, modes = rule.model.terms[k], rule.model.modes
+        self._axes = tuple(axis for axis, index in enumerate(term) if index not in modes)
+        self._block, self._denominator = block, denominator
+        self.entries = block * denominator
+
+    @functools.cached_property
+    def _rows(self) -> Array:
+        return self._xp.sum(self.entries, axis=self._axes, keepdims=True)
+
+    def row_means(self, values: Array) -> Array:
+        """The mean of `values` in each row, weighted by the masses."""
+        sums = self._xp.sum(self.entries * values, axis=self._axes, keepdims=True)
+        return sums / (self._rows + self._tiny)
+
+    def level(self, share: Array) -> Array:
+        """The values at which entries would have this share of their row's mean mass."""
+        count = math.prod(self._block.shape[axis] for axis in self._axes)
+        level = self._rows * (share / count) / (self._denominator + self._tiny)
+        # An entry that meets only dead components could grow without bound.
+        return self._xp.minimum(level, share * self._xp.max(self._block))
+
+
+def lower_bound(
+    divergence: Divergence,
+    rule: Rule,
+    origin: Array,
+    masses: Masses | None = None,
+    hold: Array | None = None,
+) -> Array:
+    """What a block may fall to. It is never above `origin`, since lifting could raise the loss."""
+    xp = divergence.backend.xp
+    bound = rule.eps * xp.max(origin)
+    if masses is not None and hold is not None:
+        bound = xp.maximum(masses.level(hold), bound)
+    return xp.minimum(origin, bound)
+
+
+class Growth(NamedTuple):
+    gain: Array  # in the loss, to first order
+    lifted: Blocks
+
+
+def growth(
+    divergence: Divergence,
+    rule: Rule,
+    reference: Blocks,
+    updated: Blocks,
+    denominators: dict[int, Array],
+    share: Array,
+) -> Growth:
+    """Lift the entries that want to grow to `share` of their row's mean mass.
+
+    Below that an entry can need hundreds of iterations before the loss shows anything.
+    """
+    xp, gain, lifted = divergence.backend.xp, 0.0, list(updated)
+    for k, denominator in denominators.items():
+        block = updated[k]
+        excess = divergence.backend.raise_to(block / reference[k], 1 / divergence.gamma) - 1
+        level = Masses(divergence, rule, k, block, denominator).level(share)
+        wants_more = (excess > _LEAST_GROWTH) & (block < level)
+        lifted[k] = xp.where(wants_more, level, block)
+        gain += xp.sum(xp.where(wants_more, excess * denominator * (level - block), 0.0))
+    return Growth(gain, tuple(lifted))

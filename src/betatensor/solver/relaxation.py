@@ -1,0 +1,64 @@
+"""The default extrapolation of multiplicative updates: over-relaxation, and then momentum.
+
+It works on the logarithms of the entries. An update finds each row's scale at once, but shifts
+mass within a row slowly wherever components resemble each other. So:
+
+1. Split the step into each row's mean and the shift within the row.
+2. Estimate the curvature along the shifts from the last two steps, as Barzilai and Borwein do.
+3. Lengthen the shift as far as that curvature allows, and undo the damping of the mean by γ.
+4. Add momentum.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from ..backends import Array
+from ..divergence import Divergence
+from .masses import Masses
+
+_REACH = math.log(1.25)  # on sparse counts, more drives entries down before they have found a use
+_CAUTION = 0.7  # momentum is stable only up to 4/3 of the inverse curvature, which is a guess
+_FIRST_STRETCH, _MOST_STRETCH, _STRETCH_GROWTH = 2.0, 16.0, 1.6
+
+
+class Trail(NamedTuple):
+    """What one block's last step leaves for the next."""
+
+    shift: Array
+    move: Array  # from the last point to this one
+    push: Array  # the part of it that was momentum
+    stretch: Array  # how many times the shift was taken
+
+    @classmethod
+    def fresh(cls, divergence: Divergence, block: Array) -> "Trail":
+        zeros = divergence.backend.xp.zeros_like(block)
+        # The first step is plain, which halves the stretch.
+        return cls(zeros, zeros, zeros, divergence.backend.floats(2 * _FIRST_STRETCH))
+
+
+def relaxed(
+    divergence: Divergence, block: Array, origin: Array, masses: Masses, last: Trail, alpha: Array
+) -> tuple[Array, Trail]:
+    """Push `block`, the update of `origin`. An `alpha` of 0 leaves it as it is."""
+    xp, is_pushed = divergence.backend.xp, alpha > 0
+    step = _within_reach(xp, xp.log(block / origin))
+    mean = masses.row_means(step)
+    shift = step - mean
+
+    change = last.shift - shift
+    weighted = masses.entries * change
+    inverse_curvature = xp.abs(xp.sum(weighted * last.move)) / (
+        xp.sum(weighted * change) + divergence.tiny
+    )
+    stretch = xp.minimum(last.stretch * _STRETCH_GROWTH, _CAUTION * inverse_curvature)
+    stretch = xp.clip(xp.where(is_pushed, stretch, last.stretch / 2), 1.0, _MOST_STRETCH)
+
+    further = _within_reach(xp, (stretch - 1) * shift) + (1 / divergence.gamma - 1) * mean
+    further *= xp.astype(is_pushed, further.dtype)
+    push = alpha * _within_reach(xp, last.push + step + further)
+    further += push
+    return block * xp.exp(further), Trail(shift, step + further, push, stretch)
+
+
+def _within_reach(xp: Any, logarithms: Array) -> Array:
+    return xp.clip(logarithms, -_REACH, _REACH)

@@ -1,0 +1,61 @@
+"""The settings that decide what an iteration computes, and the choice of a method."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ..model import Model
+from ..options import Settings
+from .prepared import Prepared
+
+
+@dataclass(frozen=True)
+class Rule:
+    model: Model
+    method: str  # never "auto"
+    inner_sweeps: int
+    extrapolation: str
+    eps: float
+    free: tuple[int, ...]
+    holds: bool = False  # whether entries are kept from sinking during the first iterations
+
+    @property
+    def relaxes(self) -> bool:
+        """Whether multiplicative updates are over-relaxed, and entries that want to grow lifted."""
+        return self.extrapolation == "auto" and self.method != "hals"
+
+
+def rule_for(problem: Prepared, settings: Settings, free: Sequence[int]) -> Rule:
+    method = _method_for(problem, settings)
+    eps = settings.eps or _default_eps(problem.layout.divergence.backend.precision, settings.beta)
+    holds = settings.extrapolate == "auto" and settings.eps is None and method != "hals"
+    sweeps, extrapolation = settings.inner_sweeps, settings.extrapolate
+    return Rule(problem.model, method, sweeps, extrapolation, eps, tuple(free), holds)
+
+
+def _default_eps(precision: str, beta: float) -> float:
+    # A zero cell costs about eps^β. Where that allows, float32 keeps clear of subnormal products.
+    return 1e-10 if precision == "float32" and beta >= 1 else 1e-16
+
+
+def _method_for(problem: Prepared, settings: Settings) -> str:
+    obstacle = _obstacle_to_hals(problem, settings)
+    if settings.method == "hals" and obstacle:
+        raise ValueError(f"method='hals' needs {obstacle}. Leave method out to use J-CoMM.")
+    if settings.method != "auto":
+        return settings.method
+    is_untuned = settings.extrapolate == "auto" and settings.inner_sweeps == 1
+    return "hals" if is_untuned and not obstacle else "jcomm"
+
+
+def _obstacle_to_hals(problem: Prepared, settings: Settings) -> str | None:
+    """HALS needs all the rows of a factor to share one Gram matrix."""
+    if settings.beta != 2:
+        return f"beta=2, not {settings.beta:g}"
+    if problem.model.kind == "einsum":
+        return f"a CP or Tucker model, not {problem.model.subscripts!r}"
+    if problem.weighted:
+        return "cells of equal weight, but there are cell_weights"
+    if holes := math.prod(problem.model.shape) - problem.survey.observed:
+        return f"every cell to be observed, but {holes} are missing or masked"
+    return None

@@ -1,0 +1,97 @@
+"""One iteration as a pure function, which JAX can compile: a sweep, and its extrapolation."""
+
+from typing import Any, NamedTuple
+
+from ..backends import Array, Blocks
+from ..layouts.base import Layout
+from ..model.contraction import Memo
+from .extrapolation import EXTRAPOLATIONS
+from .masses import Masses, lower_bound
+from .relaxation import Trail, relaxed
+from .rule import Rule
+from .updates import Sweep, descend, sweep
+
+# For each block, what its extrapolation remembers: a Trail, or else the block before.
+Trails = tuple[Any, ...]
+
+
+class Pace(NamedTuple):
+    """What changes from one iteration to the next. None switches either off."""
+
+    alpha: Array | None  # the weight of the momentum
+    hold: Array | None  # the share of its row's mean mass below which no entry sinks
+
+
+class Step(NamedTuple):
+    loss: Array  # of the point that the step set out from
+    proposal: Blocks  # the next point
+    safe: Blocks  # a next point whose loss cannot be higher
+    trails: Trails
+    denominators: dict[int, Array]
+
+
+def fresh_trails(data: Layout, rule: Rule, point: Blocks) -> Trails:
+    if not rule.relaxes:
+        return point
+    trails = (Trail.fresh(data.divergence, block) for block in point)
+    return tuple(trail if k in rule.free else None for k, trail in enumerate(trails))
+
+
+def step(data: Layout, rule: Rule, point: Blocks, trails: Trails, pace: Pace) -> Step:
+    if rule.method == "bcomm" and rule.extrapolation in ("bmme", "log") and rule.free:
+        return _pushing_before_each_block(data, rule, point, trails, pace.alpha)
+    swept = sweep(data, rule, point, pace.hold)
+    if rule.relaxes:
+        proposal, trails = _relaxed(data, rule, point, swept, trails, pace)
+    else:
+        proposal = _pushed(data, rule, swept.blocks, trails, rule.free, pace.alpha)
+        trails = swept.blocks
+    return Step(swept.loss, proposal, swept.blocks, trails, swept.denominators)
+
+
+def _relaxed(
+    data: Layout, rule: Rule, point: Blocks, swept: Sweep, trails: Trails, pace: Pace
+) -> tuple[Blocks, Trails]:
+    divergence, xp = data.divergence, data.divergence.backend.xp
+    blocks, new_trails = list(swept.blocks), list(trails)
+    for k, denominator in swept.denominators.items():
+        block = swept.blocks[k]
+        masses = Masses(divergence, rule, k, block, denominator)
+        pushed, new_trails[k] = relaxed(divergence, block, point[k], masses, trails[k], pace.alpha)
+        lowest = lower_bound(divergence, rule, block, masses, pace.hold)
+        blocks[k] = data.arranged(xp.maximum(pushed, lowest))
+    return tuple(blocks), tuple(new_trails)
+
+
+def _pushed(
+    data: Layout,
+    rule: Rule,
+    blocks: Blocks,
+    before: Blocks,
+    which: tuple[int, ...],
+    alpha: Array | None,
+) -> Blocks:
+    if alpha is None:
+        return blocks
+    push, xp = EXTRAPOLATIONS[rule.extrapolation], data.divergence.backend.xp
+    pushed = list(blocks)
+    for k in which:
+        lowest = lower_bound(data.divergence, rule, blocks[k])
+        pushed[k] = xp.maximum(push(xp, blocks[k], before[k], alpha), lowest)
+    return tuple(pushed)
+
+
+def _pushing_before_each_block(
+    data: Layout, rule: Rule, point: Blocks, before: Blocks, alpha: Array | None
+) -> Step:
+    """B-CoMM as the paper extrapolates it. In `point`, the first block is pushed already."""
+    first, memo = rule.free[:1], Memo()
+    loss, safe, denominators = descend(data, rule, point, first, memo)
+    updated = safe
+    for k in rule.free[1:]:
+        reference = _pushed(data, rule, updated, before, (k,), alpha)
+        _, updated, more = descend(data, rule, reference, (k,), memo, with_loss=False)
+        denominators |= more
+    trails = tuple(updated[k] if k in first else block for k, block in enumerate(point))
+    proposal = _pushed(data, rule, updated, before, first, alpha)
+    return Step(loss, proposal, safe, trails, denominators)
