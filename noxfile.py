@@ -9,7 +9,7 @@ PROJECT = nox.project.load_toml("pyproject.toml")
 TORCH = "torch==2.13.0"
 BACKEND_PACKAGES = {"numpy": [], "torch": [TORCH], "jax": ["jax"]}
 BENCHMARKS = ["paper", "time_to_loss", "extrapolation", "matrix", "peers", "growth", "shapes"]
-BENCHMARKS += ["sparse", "reading", "sharded"]
+BENCHMARKS += ["least_squares", "finishing", "kernels", "sparse", "reading", "sharded"]
 
 
 def group(name):

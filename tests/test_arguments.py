@@ -152,7 +152,7 @@ def test_precision(given, options, expected, backend):
         ({"rank": 2.5}, TypeError, "rank must be an integer"),
         ({"rank": True}, TypeError, "rank must be an integer"),
         ({"max_iters": 5}, TypeError, "'max_iters'. Did you mean 'max_iter'"),
-        ({"method": "jcom"}, ValueError, "method must be one of 'jcomm', 'bcomm'"),
+        ({"method": "jcom"}, ValueError, "method must be one of 'auto', 'jcomm', 'bcomm'"),
         ({"beta": "kl"}, ValueError, "beta.*'kullback-leibler'"),
         ({"beta": np.nan}, ValueError, "beta must be a finite number"),
         ({"extrapolate": True}, TypeError, "extrapolate must be one of"),

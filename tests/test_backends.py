@@ -1,5 +1,6 @@
 """What is particular to each array library: devices, compilation, threads and imports."""
 
+import dataclasses
 import os
 import subprocess
 import sys
@@ -20,7 +21,8 @@ from betatensor.layouts import building
 from betatensor.model import Model
 from betatensor.options import settings_from
 from betatensor.solver.prepared import prepare, surveyed
-from betatensor.solver.updates import Rule, step
+from betatensor.solver.rule import Rule
+from betatensor.solver.step import Pace, fresh_trails, step
 
 CPU = array_api_strict.Device("CPU_DEVICE")
 
@@ -54,14 +56,22 @@ def one_step(backend, x, model, method, beta, extrapolation, **masks):
     data = surveyed(Source.of(x, **masks), "auto", None)
     problem = prepare(data, model, Divergence(beta, backend), settings)
     point, previous = (tuple(map(backend.floats, start_for(model.kind, seed=s))) for s in (1, 2))
-    rule = Rule(method, 1, extrapolation, 1e-12, tuple(range(len(point))))
-    taken = step(problem.layout, rule, point, previous, backend.floats(0.5))
+    rule = Rule(model, method, 1, extrapolation, 1e-12, tuple(range(len(point))))
+    trails = fresh_trails(problem.layout, rule, previous)
+    pace = Pace(backend.floats(0.5), backend.floats(1e-3) if rule.relaxes else None)
+    if beta == 2 and not masks:
+        rule = dataclasses.replace(rule, method="hals")
+        trails = previous
+    taken = step(problem.layout, rule, point, trails, pace)
     return [taken.loss, *taken.proposal]
 
 
 STEP_CASES = [
     (counts(), 0.5, "log", {}),
     (counts(), 1, "bmme", {}),
+    (counts(), 0.5, "auto", {}),
+    (listed(counts()), 1, "auto", {}),
+    (counts(), 2, "auto", {}),  # by HALS
     (counts(), 2, "log", {"mask": counts((6, 1, 4)) < 2}),
     (np.where(counts(seed=8) > 1, np.nan, counts()), 0, "log", {"cell_weights": positive()}),
     (counts() * 1e9, 3, "bmme", {}),

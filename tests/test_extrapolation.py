@@ -19,7 +19,6 @@ def nesterov(count):
 PUSHES = {
     "bmme": lambda now, before, alpha: now + alpha * np.maximum(now - before, 0),
     "log": lambda now, before, alpha: now * np.clip(now / before, 0.5, 2) ** alpha,
-    "auto": lambda now, before, alpha: now * np.clip(now / before, 0.8, 1.25) ** alpha,
 }
 
 

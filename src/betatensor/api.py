@@ -1,7 +1,7 @@
 """The three ways to ask for a fit, on one engine."""
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar, Unpack
 
 import numpy as np
@@ -10,13 +10,15 @@ from .checks import mode_number
 from .fit import Fit, History
 from .fit.checkpoint import Checkpoint
 from .fit.given_start import given_start
+from .fit.reach import within_reach
 from .intake.labels import Labels
 from .intake.source import Source
 from .model import Model
 from .options import OPTIONS, Options, Settings, settings_from
-from .solver.driver import Run, opened, solve, warn_of_empty_slices
-from .solver.prepared import Prepared
-from .solver.start import HostBlocks, random_start
+from .solver.driver import Run, solve
+from .solver.opening import Data, refuse_all_zeros, warn_of_empty_slices
+from .solver.progress import progress_bar
+from .solver.spectral import starts_for
 
 Function = TypeVar("Function", bound=Callable[..., Fit])
 
@@ -91,15 +93,26 @@ def _fit(
     source = Source.of(x, settings.mask, settings.cell_weights)
     model = model_for(source.shape)
     free = _free_blocks(model, settings, source.labels, fixes_modes)
-    given = None if settings.init is None else given_start(settings.init, model, free, source.axes)
+    given = None
+    if settings.init is not None and not isinstance(settings.init, str):
+        given = given_start(settings.init, model, free, source.axes)
     runs: list[Run] = []
     checkpoint = Checkpoint(settings.checkpoint, lambda: _best(runs, settings, source.labels))
-    with opened(source, model, settings) as problem, checkpoint:
-        if not problem.survey.positive:
-            raise ValueError("x is all zeros where it is observed, so there is nothing to fit.")
+    data = Data(source, settings)
+    if given is not None:
+        data = within_reach(data, model, given, free)
+    with (
+        data.opened(model) as problem,
+        progress_bar(settings, settings.n_starts) as progress,
+        checkpoint,
+    ):
+        refuse_all_zeros(problem)
         warn_of_empty_slices(problem, source.labels, range(len(model.shape)))
-        starts = _random_starts(problem, settings) if given is None else iter([given])
-        solve(problem, settings, starts, free, runs, checkpoint.write_if_due)
+        if given is None:
+            starts = starts_for(data, problem, np.random.default_rng(settings.seed))
+        else:
+            starts = iter([given])
+        solve(problem, settings, starts, free, runs, progress, checkpoint.write_if_due)
         fit = _best(runs, settings, source.labels)
     assert fit is not None
     return fit
@@ -121,11 +134,6 @@ def _free_blocks(
     if fixed and settings.init is None:
         raise ValueError("fixed keeps blocks as they are in init, so pass init as well.")
     return [k for k in range(len(model.terms)) if k not in fixed]
-
-
-def _random_starts(problem: Prepared, settings: Settings) -> Iterator[HostBlocks]:
-    rng = np.random.default_rng(settings.seed)
-    return (random_start(problem.model, rng, problem.mean) for _ in range(settings.n_starts))
 
 
 def _best(runs: list[Run], settings: Settings, labels: Labels | None) -> Fit | None:

@@ -39,6 +39,19 @@ def _seed(name: str, seed: Any) -> Any:
     return whole_number(f"{name}, if not a NumPy Generator,", seed, least=0)
 
 
+class _UnknownStartError(TypeError, ValueError):
+    """A bad value. Programs that were written before any word was a start catch a TypeError."""
+
+
+def _start(name: str, init: Any) -> Any:
+    if isinstance(init, str) and init != "nndsvd":
+        raise _UnknownStartError(
+            f"{name} must be a list of blocks, a Fit or 'nndsvd', not {init!r}."
+            f"{suggestion(init, ['nndsvd'])} Leave it out for a random start."
+        )
+    return init
+
+
 def _instance(kinds: Any, wording: str) -> Callable[[str, Any], Any]:
     def check(name: str, value: Any) -> Any:
         if not isinstance(value, kinds):
@@ -114,8 +127,9 @@ class Options(TypedDict, total=False):
         Any,
         Option(
             None,
-            "A list of blocks, a Fit, or a TensorLy CP or Tucker tensor, taken at its own "
-            "scale; by default a random start.",
+            "'nndsvd', for a start from singular vectors; or a list of blocks, a Fit, or a "
+            "TensorLy CP or Tucker tensor, taken at its own scale; by default a random start.",
+            _start,
         ),
     ]
     fixed: Annotated[
@@ -147,7 +161,8 @@ class Options(TypedDict, total=False):
         float,
         Option(
             1e-6,
-            "Stop when a plain step lowers the loss by at most this share; 0 never stops.",
+            "Stop when a plain step lowers the loss by at most this share, and no entry that "
+            "matters wants to grow; 0 never stops.",
             partial(real_number, least=0),
         ),
     ]
@@ -156,6 +171,14 @@ class Options(TypedDict, total=False):
         Option(None, "The most seconds, for all starts together.", partial(real_number, least=0)),
     ]
     n_starts: Annotated[int, Option(1, "Keep the best of this many random starts.", whole_number)]
+    race: Annotated[
+        bool,
+        Option(
+            False,
+            "With n_starts: drop the worse half of the starts at iterations 25, 50, 100 and so on.",
+            _instance(bool | np.bool_, "True or False"),
+        ),
+    ]
     seed: Annotated[
         int | np.random.Generator | None,
         Option(None, "Seeds the random starts, alike on every backend.", _seed),

@@ -118,13 +118,23 @@ def rank_selection(selection: RankSelection) -> Any:
         panels["agreement of starts"] = selection.stability
     figure, grid = _grid(len(panels), 1, (6.4, 1 + 2.2 * len(panels)))
     names = ["×".join(map(str, np.atleast_1d(rank))) for rank in selection.ranks]
-    best = selection.ranks.index(selection.best_rank)
+    best, elbow = map(selection.ranks.index, (selection.best_rank, selection.elbow_rank))
     for axes, (title, values) in zip(grid[:, 0], panels.items(), strict=True):
         axes.plot(values, "o-")
         axes.axvline(best, color="0.6", linestyle=":", label=f"best: {names[best]}")
+        axes.plot(
+            elbow,
+            values[elbow],
+            "o",
+            color="C1",
+            fillstyle="none",
+            markersize=14,
+            label=f"elbow: {names[elbow]}",
+        )
         axes.set_xticks(range(len(names)), names, rotation=45 * (len("".join(names)) > 50))
         axes.set_ylabel(title)
     grid[0, 0].legend(frameon=False)
+    grid[0, 0].set_title(selection._remark or "", fontsize="small")
     grid[-1, 0].set_xlabel("rank")
     return figure
 

@@ -49,11 +49,13 @@ def _candidates(text: str) -> list[Any]:
 
 _SPECIAL_FLAGS: dict[str, dict[str, Any]] = {
     "device": {},
-    "init": {"metavar": "FIT.npz", "help": "A saved fit to start from."},
+    "init": {"metavar": "FIT.npz", "help": "A saved fit to start from, or nndsvd."},
     "fixed": {"nargs": "+", "type": _number_or_word, "metavar": "MODE"},
     "mask": {"metavar": "FILE", "help": "An array or .tns file, 1 where observed."},
     "cell_weights": {"metavar": "FILE"},
     "progress": {"action": argparse.BooleanOptionalAction},
+    "fuse": {"action": argparse.BooleanOptionalAction},
+    "race": {"action": argparse.BooleanOptionalAction},
     "checkpoint": {"metavar": "FIT.npz", "help": "Saved during the fit; resume with --init."},
 }
 
@@ -62,7 +64,7 @@ def _add_options(command: argparse.ArgumentParser, names: list[str]) -> None:
     group = command.add_argument_group("options of the fit")
     for name in names:
         default, summary, _ = OPTIONS[name]
-        shown = "" if default in (None, ()) else f" Default: {default}."
+        shown = "" if default in (None, (), False) else f" Default: {default}."
         special = _SPECIAL_FLAGS.get(name, {"type": _number_or_word})
         settings: Any = {"default": argparse.SUPPRESS, "help": summary + shown} | special
         group.add_argument("--" + name.replace("_", "-"), **settings)
@@ -126,7 +128,7 @@ def parser() -> argparse.ArgumentParser:
     select.add_argument(
         "--holdout", type=float, default=argparse.SUPPRESS, help="The share to hold out: 0.2."
     )
-    _add_fitting(select, without=("init", "fixed", "checkpoint"))
+    _add_fitting(select, without=("fixed", "checkpoint"))
 
     _add_data(command("info", commands.info))
     export = command("export", commands.export)

@@ -53,7 +53,8 @@ def select_rank(arguments: Namespace) -> None:
         facts = {name: getattr(result, name).tolist() for name in ("held_out_loss", "train_loss")}
         facts["stability"] = [None if math.isnan(s) else s for s in result.stability.tolist()]
         facts |= absent_facts(x)
-        show({"best_rank": result.best_rank, "ranks": result.ranks} | facts, as_json=True)
+        chosen = {"best_rank": result.best_rank, "elbow_rank": result.elbow_rank}
+        show({**chosen, "remark": result._remark, "ranks": result.ranks, **facts}, as_json=True)
     else:
         print(result)
         show(absent_facts(x), as_json=False)

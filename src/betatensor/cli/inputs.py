@@ -26,11 +26,11 @@ _PER_CELL = ("mask", "cell_weights")
 def options_of(arguments: Namespace) -> dict[str, Any]:
     """The options of the fit, but for those that `per_cell_options` reads."""
     options = {name: value for name, value in vars(arguments).items() if name in OPTIONS}
+    if "init" in options and (options["init"] != "nndsvd" or Path("nndsvd").is_file()):
+        options["init"] = load(options["init"])
     settings_from(options)  # a slip in a flag should not wait for a large file to be read
     for name in options.keys() & _PER_CELL:
         Path(options.pop(name)).expanduser().stat()
-    if "init" in options:
-        options["init"] = load(options["init"])
     return options
 
 

@@ -38,6 +38,7 @@ def fit_facts(fit: Fit) -> dict[str, Any]:
         "n_iter": fit.n_iter,
         "stop_reason": fit.stop_reason,
         "converged": fit.converged,
+        "path": {True: "fused kernels", False: "array operations", None: None}[fit._fused],
         "seconds": round(float(fit.history.time[-1]), 3),
     }
 

@@ -16,9 +16,7 @@ from ..extras import require
 from ..files import saved
 from ..intake.labels import Labels, default_name
 from ..model import Model
-from ..model.contraction import Memo
-from ..model.cut import plan_cut
-from ..model.sampling import plan_sampling
+from ..model.evaluation import at_cells, whole
 from ..options import Options
 from ..sparse_tensor import checked_coords
 from .mode_frames import ModeFrames
@@ -137,19 +135,13 @@ class Fit:
         remedy = "Use predict(coords) for the cells that you need."
         fits_in_memory(self.shape, self._parts[0].dtype.itemsize, remedy)
         with self._session() as backend:
-            blocks, sides = tuple(self.blocks), plan_cut(self._model).sides
-            left, right = (side.matrix(backend, blocks, Memo()) for side in sides)
-            return backend.xp.reshape(left.mT @ right, self.shape)
+            return whole(backend, self._model, tuple(self.blocks))
 
     def predict(self, coords: ArrayLike) -> Array:
         """Return the model's values at an `(n, order)` array of 0-based cells."""
         cells = checked_coords(to_numpy(coords), self.shape)
         with self._session() as backend:
-            blocks, sampling = tuple(self.blocks), plan_sampling(self._model, len(cells))
-            if not len(cells):
-                return backend.floats([])
-            tables = [tree.matrix(backend, blocks, Memo()) for tree in sampling.tables]
-            return sampling.values(backend, tables, sampling.lookups(backend, cells))
+            return at_cells(backend, self._model, tuple(self.blocks), cells)
 
     def normalized(self) -> "Fit":
         """Return the same model with columns that sum to 1, the largest component first.

@@ -12,8 +12,11 @@ from ..intake.labels import Axis, Labels, axes_of
 from ..intake.source import Source
 from ..model import Model
 from ..options import Settings, refuse, settings_from
-from ..solver.driver import Run, opened, solve, warn_of_empty_slices
+from ..solver.driver import Run, mean_loss, solve
+from ..solver.opening import Data, warn_of_empty_slices
+from ..solver.progress import progress_bar
 from ..solver.start import HostBlocks, scaled_to_mean
+from .reach import within_reach
 
 
 class Trained(NamedTuple):
@@ -38,11 +41,8 @@ class Trained(NamedTuple):
 
 def mean_divergence(trained: Trained, x: Any, mask: Any, cell_weights: Any) -> float:
     source = _alike(trained, "x", x, mask, cell_weights, along=None)
-    settings = trained.settings(source, {"max_iter": 0, "progress": False})
-    runs: list[Run] = []
-    with opened(source, trained.model, settings) as problem:
-        solve(problem, settings, iter([trained.blocks(weighted=0)]), (), runs)
-    return runs[0].loss / problem.survey.observed
+    data = Data(source, trained.settings(source, {"max_iter": 0}))
+    return mean_loss(data, trained.model, trained.blocks(weighted=0))
 
 
 def new_factor(trained: Trained, x_new: Any, mode: Any, options: Mapping[str, Any]) -> Array:
@@ -59,11 +59,12 @@ def new_factor(trained: Trained, x_new: Any, mode: Any, options: Mapping[str, An
     average = blocks[k].mean(axis=model.terms[k].index(model.modes[mode]), keepdims=True)
     blocks[k] = np.broadcast_to(average, model.block_shapes[k])
     runs: list[Run] = []
-    with opened(source, model, settings) as problem:
+    data = within_reach(Data(source, settings), model, blocks, [k])
+    with data.opened(model) as problem, progress_bar(settings, fits=1) as progress:
         warn_of_empty_slices(problem, source.labels, [mode])
         if problem.mean:
             blocks = scaled_to_mean(model, blocks, [k], problem.mean)
-        solve(problem, settings, iter([blocks]), [k], runs)
+        solve(problem, settings, [blocks], [k], runs, progress)
         factor = runs[0].blocks()[k]
     if not source.is_sharded:
         return factor

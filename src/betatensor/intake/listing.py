@@ -63,13 +63,21 @@ def storage_order(array: NDArray[Any]) -> list[int]:
     return axes if array.flags.c_contiguous else sorted(axes, key=lambda a: -abs(array.strides[a]))
 
 
-def boxes(source: Source) -> Iterator[tuple[tuple[int, ...], Any, Any, Any]]:
-    """Walk dense data in small boxes: each one's corner, values, observed cells and weights."""
+def boxes(
+    source: Source, whole: int | None = None, fibres: int = 1
+) -> Iterator[tuple[tuple[int, ...], Any, Any, Any]]:
+    """Walk dense data in small boxes: each one's corner, values, observed cells and weights.
+
+    The mode `whole` is never cut, and a box then holds about `fibres` of its fibres, or more.
+    """
     shape, room = source.shape, _BOX_CELLS
+    if whole is not None:
+        room = max(room // shape[whole], fibres)
     steps = list(shape)
     for axis in reversed(storage_order(source.values)):
-        steps[axis] = min(shape[axis], max(room, 1))
-        room //= shape[axis]
+        if axis != whole:
+            steps[axis] = min(shape[axis], max(room, 1))
+            room //= shape[axis]
     mask, weights = (
         None if a is None else np.broadcast_to(a, shape) for a in (source.mask, source.weights)
     )

@@ -55,6 +55,10 @@ class Survey:
     def zeros(self) -> int:
         return self.observed - self.positive
 
+    @property
+    def mean(self) -> float:
+        return self.weighted_total / self.weight
+
     def empty_slices(self, shape: Position) -> dict[int, NDArray[np.intp]]:
         """For each mode that has them, the slices with no observed cell."""
         cells = math.prod(shape)
@@ -137,13 +141,15 @@ def _survey_box(x: NDArray[Any], observed: Any, weights: Any) -> Survey:
         imaginary = x.imag != 0
         survey.faults["complex"] = _count_and_first(imaginary if imaginary.any() else x == x)
         return survey
-    if np.isnan(x.min()):
+    least = x.min()
+    if np.isnan(least):
         known = ~np.isnan(x)
         survey.nans = x.size - int(np.count_nonzero(known))
         observed = known if observed is None else observed & known
     if observed is not None:
         survey.observed = int(np.count_nonzero(observed))
         x = np.where(observed, x, x.dtype.type(0))
+        least = x.min()
     if survey.observed < x.size:
         hidden = ~observed
         survey.unobserved = [
@@ -151,11 +157,11 @@ def _survey_box(x: NDArray[Any], observed: Any, weights: Any) -> Survey:
             for mode in range(x.ndim)
         ]
     survey.total = float(x.sum(dtype=np.float64))
-    if x.min() < 0 or not math.isfinite(survey.total):
+    if least < 0 or not math.isfinite(survey.total):
         for fault, found in (("infinite", np.isinf(x)), ("negative", x < 0)):
             if found.any():
                 survey.faults[fault] = _count_and_first(found)
-    survey.positive = int(np.count_nonzero(x > 0))
+    survey.positive = x.size if least > 0 else int(np.count_nonzero(x > 0))
     survey.weight, survey.weighted_total = survey.observed, survey.total
     if weights is not None:
         weights = np.asarray(weights if observed is None else weights * observed, np.float64)

@@ -60,6 +60,8 @@ class Target:
 
     def decided(self, nanoseconds: float) -> "Target":
         """With the executor chosen, for iterations that take this long in array operations."""
+        if self.divergence.p_is_data:
+            nanoseconds *= costs.SQUARED_ERROR_SHARE
         fused = self.fusing.decided(self.divergence.backend, nanoseconds)
         return dataclasses.replace(self, fusing=Fusing(fused))
 

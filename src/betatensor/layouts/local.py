@@ -2,7 +2,7 @@
 
 import math
 
-from ..intake.listing import listing_of
+from ..intake.listing import Listing, listing_of
 from ..intake.source import Source
 from ..intake.survey import Survey, survey_dense, survey_listed
 from ..model import costs
@@ -18,6 +18,7 @@ class LocalData:
     def __init__(self, source: Source, layout: str, survey: Survey | None = None) -> None:
         self._source = source.densified() if layout == "dense" and source.is_listed else source
         self._listing = listing_of(source) if self._source.is_listed else None
+        self._listings: dict[str, Listing] = {}  # of dense data, for the next model
         self.weighted = source.weights is not None
         if survey is not None:
             self.survey = survey
@@ -34,7 +35,9 @@ class LocalData:
             choice = min(estimates, key=estimates.__getitem__)
             if choice == "dense":
                 return dense_layout(self._source, target, has_nan=self.survey.nans > 0)
-            listing = listing_of(self._source, complete=choice == "observed")
+            if choice not in self._listings:
+                self._listings[choice] = listing_of(self._source, complete=choice == "observed")
+            listing = self._listings[choice]
         return sparse_layout(self._source, target, listing, self.survey.observed)
 
     def _estimates(self, target: Target) -> dict[str, float]:

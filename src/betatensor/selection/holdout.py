@@ -1,13 +1,13 @@
 """Ways to split data into a part to fit and a part to score, none of which makes it dense."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..extras import require
-from ..fit import Fit
 from ..intake.listing import Listing, listing_of
 from ..intake.source import Source, values_at
 from ..options import Settings
@@ -15,19 +15,17 @@ from ..solver.prepared import surveyed
 from ..sparse_tensor import SparseTensor
 
 
-class Train(NamedTuple):
-    x: Any
-    options: dict[str, Any]
+class Split(NamedTuple):
+    train: Source
+    tests: Sequence[Source]
+    weights: Sequence[float] = (1.0,)  # of the tests' mean losses
 
-
-Split = tuple[Train, Callable[[Fit], float]]
 
 _LEAST_SAMPLED_ZEROS = 10**5
 _TOO_SMALL = "x has too few observed cells to hold some out. Change holdout, or give more data."
 
 
 def split(source: Source, settings: Settings, share: float, rng: np.random.Generator) -> Split:
-    """The data to fit, and the function that gives a fit's held-out loss."""
     # Checked whole, so that errors count every faulty cell and come before any fit.
     surveyed(source, settings.layout, settings.threads).survey.check(settings.beta, settings.floor)
     if not source.is_listed:
@@ -57,8 +55,7 @@ def _hide_cells(source: Source, share: float, rng: np.random.Generator) -> Split
         if held.all() or not held.any():
             raise ValueError(_TOO_SMALL)
     kept, held = (m if source.mask is None else m & source.mask for m in (~held, held))
-    train = Train(x, {"mask": kept, "cell_weights": source.weights})
-    return train, lambda fit: fit.score(x, held, cell_weights=source.weights)
+    return Split(replace(source, mask=kept), [replace(source, mask=held)])
 
 
 def _hide_listed(source: Source, coords: Any, share: float, rng: np.random.Generator) -> Split:
@@ -66,8 +63,7 @@ def _hide_listed(source: Source, coords: Any, share: float, rng: np.random.Gener
     if chosen.all() or not chosen.any():
         raise ValueError(_TOO_SMALL)
     kept, held = _mask_of(coords[~chosen], source), _mask_of(coords[chosen], source)
-    train = Train(source.values, {"mask": kept, "cell_weights": source.weights})
-    return train, lambda fit: fit.score(source.values, held, cell_weights=source.weights)
+    return Split(replace(source, mask=kept), [replace(source, mask=held)])
 
 
 def _thin_counts(source: Source, listing: Listing, share: float, rng: np.random.Generator) -> Split:
@@ -78,8 +74,7 @@ def _thin_counts(source: Source, listing: Listing, share: float, rng: np.random.
         SparseTensor(listing.coords, part, source.shape)
         for part in (counts - held, held * (1 - share) / share)
     )
-    options = {"mask": source.mask, "cell_weights": source.weights}
-    return Train(train, options), lambda fit: fit.score(test, **options)
+    return Split(replace(source, values=train), [replace(source, values=test)])
 
 
 def _punch_holes(source: Source, listing: Listing, share: float, rng: np.random.Generator) -> Split:
@@ -103,16 +98,11 @@ def _punch_holes(source: Source, listing: Listing, share: float, rng: np.random.
         np.concatenate([values, np.full(len(zeros), np.nan)]),
         shape,
     )
-    strata = [(listing.coords[chosen], share)] + [(zeros, zero_share)] * bool(len(zeros))
-
-    def held_out_loss(fit: Fit) -> float:
-        scores = [
-            fit.score(source.values, _mask_of(coords, source), cell_weights=source.weights)
-            for coords, _ in strata
-        ]
-        return float(np.average(scores, weights=[len(coords) / rate for coords, rate in strata]))
-
-    return Train(train, {"mask": source.mask, "cell_weights": source.weights}), held_out_loss
+    strata = [(listing.coords[chosen], share)]
+    if len(zeros):
+        strata.append((zeros, zero_share))
+    tests = [replace(source, mask=_mask_of(coords, source)) for coords, _ in strata]
+    return Split(replace(source, values=train), tests, [len(c) / rate for c, rate in strata])
 
 
 def _mask_of(coords: Any, source: Source) -> SparseTensor:

@@ -26,7 +26,8 @@ _MEMORY_SHARE = 0.5  # of the workers' limits; from 0.6 they spill to disk
 
 
 class ShardedSource:
-    def __init__(self, source: Source, layout: str, threads: int | None) -> None:
+    def __init__(self, source: Source, layout: str, threads: int | None, reused: bool) -> None:
+        self._reused = reused
         # The workers run many tasks at once, so a task takes one thread unless told otherwise.
         self._threads = threads or 1
         self.weighted = source.weights is not None
@@ -57,7 +58,8 @@ class ShardedSource:
         ]
         if self._resident:
             shards = list(dask.persist(*shards, optimize_graph=False))
-        self._chunks = ()
+        if not self._reused:
+            self._chunks = ()  # the workers can drop them now
         count = len(target.model.terms)
         passes = compute([task(worker.passes, shard, blocks=count) for shard in shards])
         return ShardedData(

@@ -1,27 +1,25 @@
-"""A whole fit: prepare the data once, run each start, and keep the best."""
+"""A whole fit: run each start, one after another or in a race."""
 
 import math
 import time
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ..backends import Backend, backend_class, to_numpy
-from ..divergence import Divergence
-from ..intake.labels import Labels
-from ..intake.source import Source
+from ..backends import to_numpy
 from ..model import Model
 from ..options import Settings
 from .loop import Iterate, iterates
-from .prepared import Prepared, fusing_for, prepare, surveyed
-from .progress import progress_bar
-from .rule import rule_for
+from .opening import Data
+from .prepared import Prepared
+from .progress import Progress
+from .rule import Rule, Stop, rule_for
 from .start import HostBlocks, Start
 
+_FIRST_CHECKPOINT = 25  # of a race
+_UNFINISHED = "unfinished"
 _OVERFLOW = "The fit overflows at the scale of x. Divide x by a constant, or use dtype='float64'."
 
 
@@ -33,7 +31,7 @@ class Run:
     start: Start
     records: list[tuple[float, float]] = field(default_factory=list)  # loss and seconds
     latest: Iterate | None = None
-    stop_reason: str = "unfinished"
+    stop_reason: str = _UNFINISHED
 
     @property
     def history(self) -> list[tuple[float, float]]:
@@ -53,87 +51,109 @@ class Run:
         return self.start.restored(self.latest.blocks if self.latest else self.start.blocks)
 
 
-@contextmanager
-def opened(source: Source, model: Model, settings: Settings) -> Iterator[Prepared]:
-    """Check and prepare the data, and hold the backend's session while it is in use."""
-    backend = _backend_for(source, settings)
-    fusing_for(settings).check(backend)
-    data = surveyed(source, settings.layout, settings.threads)
-    with backend.session(settings.threads):
-        divergence = Divergence(settings.beta, backend)
-        yield prepare(data, model, divergence, settings)
-
-
-def _backend_for(source: Source, settings: Settings) -> Backend:
-    home, device = source.home
-    name = settings.backend or home
-    if source.is_sharded and name != "numpy":
-        raise ValueError(f"backend={name!r} is not possible with a Dask array. Leave it out.")
-    if settings.device is not None or name != home:
-        device = settings.device
-    return backend_class(name).on(settings.dtype or source.precision, device)
-
-
-def warn_of_empty_slices(problem: Prepared, labels: Labels | None, modes: Iterable[int]) -> None:
-    empty, found = problem.survey.empty_slices(problem.model.shape), []
-    for mode in sorted(empty.keys() & set(modes)):
-        slices = empty[mode]
-        shown = ", ".join(map(str, slices[:5])) + f" and {len(slices) - 5} more" * (len(slices) > 5)
-        found.append(f"slice{'s' * (len(slices) > 1)} {shown} of mode {mode}")
-        if labels:
-            name, entries = list(labels.items())[mode]
-            found[-1] += f" ({name}: {', '.join(map(str, entries[slices[:5]]))})"
-    if found:
-        message = f"No cell is observed in {'; '.join(found)}. Those rows stay at their start."
-        warnings.warn(message, stacklevel=4)
-
-
 def solve(
     problem: Prepared,
     settings: Settings,
-    starts: Iterator[HostBlocks],
+    starts: Iterable[HostBlocks],
     free: Sequence[int],
     runs: list[Run],
+    progress: Progress,
     after_iterate: Callable[[], None] = lambda: None,
 ) -> None:
     """Append a run for each start to `runs`, which stay usable if the fit is interrupted."""
-    backend = problem.layout.divergence.backend
-    rule = rule_for(problem, settings, free)
-    deadline = time.perf_counter() + (math.inf if settings.max_time is None else settings.max_time)
+    runner = _Runner(problem, settings, rule_for(problem, settings, free), progress, after_iterate)
+    racers = []
     for given in starts:
-        run = Run(problem, Start.of(backend, given, free, problem.unit, rule.eps))
+        run, course = runner.begin(given)
         runs.append(run)
-        with progress_bar(settings, len(runs)) as show:
-            for iterate in iterates(
-                problem.layout, rule, run.start.blocks, settings.max_iter, settings.tol
-            ):
-                run.records.append((problem.true_loss(iterate.loss), iterate.seconds))
-                run.latest = iterate
-                if not math.isfinite(run.loss):
-                    raise FloatingPointError(_OVERFLOW)
-                after_iterate()
-                show(iterate.number, run.loss)
-                if reason := _reason_to_stop(run, iterate, settings, deadline):
-                    run.stop_reason = reason
-                    break
+        runner.advance(run, course, _FIRST_CHECKPOINT if settings.race else settings.max_iter)
+        if settings.race:
+            racers.append((run, course))
+        if runner.halt:
+            break
+    runner.race(racers)
+    for run in runs:
+        if run.stop_reason == _UNFINISHED:
+            run.stop_reason = runner.halt
+
+
+def mean_loss(data: Data, model: Model, blocks: HostBlocks) -> float:
+    """The divergence of `blocks` per observed cell. The settings of `data` allow no iteration."""
+    runs: list[Run] = []
+    with data.opened(model) as problem:
+        solve(problem, data.settings, [blocks], (), runs, Progress())
+    return runs[0].loss / problem.survey.observed
+
+
+@dataclass
+class _Runner:
+    problem: Prepared
+    settings: Settings
+    rule: Rule
+    progress: Progress
+    after_iterate: Callable[[], None]
+    began: float = field(default_factory=time.perf_counter)
+    halt: str = ""  # the reason that ends all the starts, once there is one
+
+    def begin(self, given: HostBlocks) -> tuple[Run, Iterator[Iterate]]:
+        layout, rule, settings = self.problem.layout, self.rule, self.settings
+        start = Start.of(layout.divergence.backend, given, rule.free, self.problem.unit, rule.eps)
+        stop = Stop(settings.max_iter, settings.tol, self.problem.negligible_loss)
+        return Run(self.problem, start), iterates(layout, rule, start.blocks, stop)
+
+    def advance(self, run: Run, course: Iterator[Iterate], until: int) -> None:
+        """Go on to iteration `until`, unless the run ends first."""
+        while run.stop_reason == _UNFINISHED and not self.halt and len(run.records) <= until:
+            iterate = next(course)
+            run.records.append((self.problem.true_loss(iterate.loss), iterate.seconds))
+            run.latest = iterate
+            if not math.isfinite(run.loss):
+                raise FloatingPointError(_OVERFLOW)
+            self.after_iterate()
+            self.progress.advance(min(iterate.number, 1), run.loss)
+            if reason := self._reason_to_stop(run, iterate):
+                self._end(run, reason)
+
+    def race(self, racers: list[tuple[Run, Iterator[Iterate]]]) -> None:
+        """At each checkpoint the worse half drops out. Each is twice as far as the one before."""
+        until = _FIRST_CHECKPOINT
+        while not self.halt and any(run.stop_reason == _UNFINISHED for run, _ in racers):
+            racers.sort(key=lambda racer: racer[0].scaled_loss)
+            half = math.ceil(len(racers) / 2)
+            for run, _ in racers[half:]:
+                if run.stop_reason == _UNFINISHED:
+                    self._end(run, "race")
+            del racers[half:]
+            until *= 2
+            for run, course in racers:
+                self.advance(run, course, until)
+
+    def _end(self, run: Run, reason: str) -> None:
         if not all(np.isfinite(to_numpy(block)).all() for block in run.blocks()):
             raise FloatingPointError(_OVERFLOW)
-        if run.stop_reason == "callback" or time.perf_counter() >= deadline:
-            return
+        run.stop_reason = reason
+        self.progress.advance(self.settings.max_iter + 1 - len(run.records), run.loss)
+        if reason == "callback":
+            self.halt = reason
+        elif self._is_late():
+            self.halt = "max_time"
+
+    def _is_late(self) -> bool:
+        limit = self.settings.max_time
+        return limit is not None and time.perf_counter() - self.began >= limit
+
+    def _reason_to_stop(self, run: Run, iterate: Iterate) -> str | None:
+        number, callback = iterate.number, self.settings.callback
+        if number and callback and _is_true(callback(number, run.loss, run.blocks())):
+            return "callback"
+        if iterate.converged:
+            return "tol"
+        if number == self.settings.max_iter:
+            return "max_iter"
+        return "max_time" if number and self._is_late() else None
 
 
 def _is_true(answer: Any) -> bool:
     """A callback may return something by accident, such as the count from a file's write."""
     is_boolean = isinstance(answer, bool) or str(getattr(answer, "dtype", "")).endswith("bool")
     return is_boolean and bool(answer)
-
-
-def _reason_to_stop(run: Run, iterate: Iterate, settings: Settings, deadline: float) -> str | None:
-    callback = settings.callback
-    if iterate.number and callback and _is_true(callback(iterate.number, run.loss, run.blocks())):
-        return "callback"
-    if iterate.converged:
-        return "tol"
-    if iterate.number == settings.max_iter:
-        return "max_iter"
-    return "max_time" if iterate.number and time.perf_counter() >= deadline else None

@@ -10,7 +10,7 @@ from ..backends import Array, Blocks
 from ..layouts.base import Layout
 from .extrapolation import Momentum
 from .masses import growth
-from .rule import Rule
+from .rule import Rule, Stop
 from .step import Pace, Step, fresh_trails, step
 from .updates import evaluate
 
@@ -36,24 +36,21 @@ class _Origin(enum.Enum):
     SAFE = "the start, or the fallback from a pushed or lifted point"
 
 
-def iterates(
-    data: Layout, rule: Rule, start: Blocks, max_iter: int, tol: float
-) -> Iterator[Iterate]:
+def iterates(data: Layout, rule: Rule, start: Blocks, stop: Stop) -> Iterator[Iterate]:
     """Yield the start and each iterate. A discarded point repeats the iterate before it."""
-    descent, began, seconds = _Descent(data, rule, start, tol), time.perf_counter(), 0.0
-    for number in range(max_iter + 1):
-        converged = descent.advance(number, is_last=number == max_iter)
+    descent, began, seconds = _Descent(data, rule, start, stop), time.perf_counter(), 0.0
+    for number in range(stop.max_iter + 1):
+        converged = descent.advance(number)
         ready, seconds = seconds, time.perf_counter() - began
         yield Iterate(number, descent.best, descent.best_loss, ready, converged)
 
 
 class _Descent:
-    def __init__(self, data: Layout, rule: Rule, start: Blocks, tol: float) -> None:
-        self._data, self._rule, self._tol = data, rule, tol
+    def __init__(self, data: Layout, rule: Rule, start: Blocks, stop: Stop) -> None:
+        self._data, self._rule, self._stop = data, rule, stop
         self._backend = data.divergence.backend
-        self._step, self._evaluate, self._growth = map(
-            self._backend.compile, (step, evaluate, growth)
-        )
+        self._step, self._evaluate = self._backend.compile(step), self._backend.compile(evaluate)
+        self._growth = self._backend.compile(growth)
         self._point = self._safe = self.best = tuple(map(data.arranged, start))
         self.best_loss, self._origin = math.inf, _Origin.SAFE
         self._trails = fresh_trails(data, rule, self._point)
@@ -61,11 +58,11 @@ class _Descent:
         self._holds, self._lift = rule.holds, _LIFT
         self._denominators: dict[int, Array] = {}  # of the plain step that led to the point
 
-    def advance(self, number: int, is_last: bool) -> bool:
+    def advance(self, number: int) -> bool:
         """Judge the point and choose the next. Returns whether the fit has converged at it."""
         self._holds &= number < _HELD_ITERATIONS
         alpha = 0.0 if self._rule.extrapolation == "none" else self._momentum.advance()
-        taken = None if is_last else self._take_step(alpha)
+        taken = None if number == self._stop.max_iter else self._take_step(alpha)
         loss = float(self._evaluate(self._data, self._point) if taken is None else taken.loss)
 
         is_trial = self._origin in (_Origin.PUSHED, _Origin.LIFTED)
@@ -76,7 +73,7 @@ class _Descent:
             )
         accepted = math.isfinite(loss) and (loss <= self.best_loss or not is_trial)
         loss = max(loss, 0.0)
-        stalled = self._tol > 0 and self.best_loss - loss <= self._tol * loss
+        stalled = self._stop.is_small(self.best_loss - loss, loss)
         if stalled and accepted and self._holds and self._origin is not _Origin.SAFE:
             self._holds = stalled = False
         before = self.best
@@ -117,7 +114,7 @@ class _Descent:
         """The point with its growing entries lifted, unless that would gain too little."""
         divergence, share = self._data.divergence, self._backend.floats(self._lift)
         found = self._growth(divergence, self._rule, before, self._point, self._denominators, share)
-        if float(found.gain) <= self._tol * self.best_loss:
+        if self._stop.is_small(float(found.gain), self.best_loss):
             return None
         return tuple(map(self._data.arranged, found.lifted))
 

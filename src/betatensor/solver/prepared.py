@@ -37,17 +37,25 @@ class Prepared:
     mean: float
     weighted: bool
 
+    @property
+    def negligible_loss(self) -> float:
+        """What rounding alone leaves of a perfect fit, in the layout's unit."""
+        divergence = self.layout.divergence
+        size = (self.mean / self.unit) ** divergence.beta if self.mean else 0.0
+        return self.survey.weight * size * divergence.resolution**2
+
     def true_loss(self, loss: float) -> float:
         """A loss of the layout at the data's own scale."""
         with np.errstate(over="ignore"):
             return float(loss * np.float64(self.unit) ** self.layout.divergence.beta)
 
 
-def surveyed(source: Source, layout: str, threads: int | None) -> Surveyed:
+def surveyed(source: Source, layout: str, threads: int | None, reused: bool = False) -> Surveyed:
+    """`reused` says that more than one layout will be built from it."""
     if source.is_sharded:
         from ..sharded.source import ShardedSource  # imports Dask
 
-        return ShardedSource(source, layout, threads)
+        return ShardedSource(source, layout, threads, reused)
     if is_sharded(source.mask) or is_sharded(source.weights):
         raise TypeError(
             "mask or cell_weights is a Dask array, but x is not. Compute it, or chunk x as well."
@@ -76,7 +84,7 @@ def prepare(data: Surveyed, model: Model, divergence: Divergence, settings: Sett
     # Moderate scales are left alone, which saves a division per cell.
     moderate = -6 <= exponent * max(2, abs(divergence.beta), 2 - divergence.beta) <= 20
     unit = 1.0 if moderate else 2.0 ** min(exponent, 1023)
-    mean = max(survey.weighted_total / survey.weight, floor or 0)
+    mean = max(survey.mean, floor or 0)
     built = data.build(
         Target(divergence, model, settings.layout, unit, floor, fusing_for(settings))
     )

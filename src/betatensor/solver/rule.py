@@ -3,10 +3,20 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from ..model import Model
 from ..options import Settings
 from .prepared import Prepared
+
+
+class Stop(NamedTuple):
+    max_iter: int
+    tol: float
+    negligible_loss: float
+
+    def is_small(self, gain: float, loss: float) -> bool:
+        return self.tol > 0 and (gain <= self.tol * loss or loss <= self.negligible_loss)
 
 
 @dataclass(frozen=True)

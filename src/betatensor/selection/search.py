@@ -1,0 +1,122 @@
+"""Fitting each candidate to part of the data, and scoring it on the rest."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, Unpack
+
+import numpy as np
+
+from ..backends import to_numpy
+from ..checks import fraction
+from ..fit.measures import match_score
+from ..intake.source import Source
+from ..intake.survey import Survey
+from ..model import Model
+from ..options import Options, refuse, settings_from
+from ..solver.driver import Run, mean_loss, solve
+from ..solver.opening import Data, refuse_all_zeros
+from ..solver.progress import Progress, progress_bar
+from ..solver.spectral import starts_for
+from ..solver.start import HostBlocks
+from .holdout import split
+from .result import Rank, RankSelection
+
+_BACKGROUND = 0.01  # of the mean
+
+
+def select_rank(
+    x: Any,
+    ranks: Iterable[int | Sequence[int]],
+    *,
+    holdout: float = 0.2,
+    **options: Unpack[Options],
+) -> RankSelection:
+    """Fit each candidate to part of the data, and score it on the rest.
+
+    Below β = 1, on data with zeros, a hundredth of the data's mean is added to the model before
+    it is scored. Otherwise a few held-out counts where the model is near 0 would decide.
+
+    Parameters
+    ----------
+    x
+        The data, as for `cp`. Sparse data stays sparse.
+    ranks
+        The candidates: ints for CP, tuples for Tucker.
+    holdout
+        The share of the data to hold out.
+    **options
+        As for a fit. `n_starts` defaults to 3, and `init` can only be `"nndsvd"`.
+    """
+    is_spectral = isinstance(options.get("init"), str)
+    refuse(options, "select_rank", ("fixed", "checkpoint"))
+    refuse({} if is_spectral else options, "select_rank", ("init",))
+    settings = settings_from({"n_starts": 1 if is_spectral else 3, **options})
+    source = Source.of(x, settings.mask, settings.cell_weights)
+    models = _candidates(ranks, source.shape)
+    settings.dtype = settings.dtype or source.precision
+    rng = np.random.default_rng(settings.seed)
+    parts = split(source, settings, fraction("holdout", holdout), rng)
+
+    train = Data(parts.train, settings, reused=True)
+    scoring = settings_from(vars(settings) | {"max_iter": 0, "n_starts": 1, "method": "auto"})
+    tests = [Data(test, scoring, reused=True) for test in parts.tests]
+    background = _background(train.survey, settings.beta, settings.floor)
+    rows = []
+    with progress_bar(settings, len(models) * settings.n_starts) as progress:
+        for model in models:
+            progress.topic = f"rank {_rank_of(model)}"
+            train_loss, (best, *others) = _fitted(train, model, rng, progress)
+            scores = [mean_loss(test, *_lifted(model, best, background)) for test in tests]
+            stability = np.nan
+            if others and model.kind == "cp":
+                stability = float(np.mean([match_score(best, other) for other in others]))
+            rows.append((np.average(scores, weights=parts.weights), train_loss, stability))
+    return RankSelection(list(map(_rank_of, models)), *np.array(rows).T)
+
+
+def _candidates(ranks: Any, shape: tuple[int, ...]) -> list[Model]:
+    if not np.iterable(ranks) or isinstance(ranks, str):
+        raise TypeError(f"ranks must list the candidates, such as range(1, 9), not {ranks!r}.")
+    models = [(Model.tucker if np.iterable(rank) else Model.cp)(shape, rank) for rank in ranks]
+    if not models:
+        raise ValueError("ranks is empty. List the candidates, such as range(1, 9).")
+    return models
+
+
+def _rank_of(model: Model) -> Rank:
+    return model.block_shapes[0][1] if model.kind == "cp" else model.block_shapes[0]
+
+
+def _fitted(
+    train: Data, model: Model, rng: np.random.Generator, progress: Progress
+) -> tuple[float, list[HostBlocks]]:
+    """The best start's mean loss, and the blocks of each start from the best to the worst."""
+    runs: list[Run] = []
+    with train.opened(model) as problem:
+        refuse_all_zeros(problem)
+        starts = starts_for(train, problem, rng)
+        # Outside a race, max_time and the callback end only the start that they meet.
+        for group in [starts] if train.settings.race else ([start] for start in starts):
+            solve(problem, train.settings, group, range(len(model.terms)), runs, progress)
+        runs.sort(key=lambda run: run.scaled_loss)
+        blocks = [[np.asarray(to_numpy(b), np.float64) for b in run.blocks()] for run in runs]
+    return runs[0].loss / problem.survey.observed, blocks
+
+
+def _background(survey: Survey, beta: float, floor: float | None) -> float:
+    """Only zeros in the data drive a model towards 0, and only below β = 1 is that dear."""
+    return _BACKGROUND * survey.mean if beta < 1 and survey.zeros and floor is None else 0.0
+
+
+def _lifted(model: Model, blocks: HostBlocks, background: float) -> tuple[Model, HostBlocks]:
+    """The model plus a constant, which is one more component."""
+    if not background:
+        return model, blocks
+    entry = background ** (1 / len(model.shape))
+    factors = [
+        np.pad(blocks[k], [(0, 0), (0, 1)], constant_values=entry) for k in model.factor_blocks
+    ]
+    if model.core_block is None:
+        return Model.cp(model.shape, factors[0].shape[1]), factors
+    core = np.pad(blocks[model.core_block], (0, 1))
+    core.flat[-1] = 1
+    return Model.tucker(model.shape, core.shape), [core, *factors]

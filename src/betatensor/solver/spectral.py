@@ -1,0 +1,96 @@
+"""init="nndsvd": Boutsidis and Gallopoulos's start from singular vectors, mode by mode."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..intake.fibres import Unfolding
+from ..intake.source import Source
+from ..model import Model
+from .opening import Data
+from .prepared import Prepared
+from .start import HostBlocks, random_start, scaled_to_mean
+
+Floats = NDArray[np.float64]
+
+_SPARE_VECTORS, _POWER_STEPS = 5, 3
+_FILL = 0.05  # of a column's mean, in place of its zeros
+
+
+def starts_for(data: Data, problem: Prepared, rng: np.random.Generator) -> Iterator[HostBlocks]:
+    """The starts that the settings ask for, where they give no blocks."""
+    if data.settings.init == "nndsvd":
+        yield nndsvd_start(data.source, problem.model, problem.mean)
+        return
+    for _ in range(data.settings.n_starts):
+        yield random_start(problem.model, rng, problem.mean)
+
+
+def nndsvd_start(source: Source, model: Model, mean: float) -> HostBlocks:
+    if model.kind == "einsum":
+        raise ValueError(
+            f"init='nndsvd' needs a CP or Tucker model, not {model.subscripts!r}. "
+            "Leave init out for a random start."
+        )
+    blocks, order = {}, len(model.shape)
+    for mode, k in enumerate(model.factor_blocks):
+        columns, weights = _nonnegative_parts(
+            Unfolding(source, mode, mean), model.block_shapes[k][1]
+        )
+        blocks[k] = columns * weights ** (1 / order)
+    if model.core_block is not None:
+        # As CP does, it pairs the modes' components by their order; other pairs can still grow.
+        shape = model.block_shapes[model.core_block]
+        core = np.full(shape, max(shape) / np.prod(shape))
+        core[tuple(np.arange(max(shape)) % length for length in shape)] += 1
+        blocks[model.core_block] = core
+    return scaled_to_mean(model, [blocks[k] for k in sorted(blocks)], range(len(blocks)), mean)
+
+
+def _nonnegative_parts(unfolding: Unfolding, rank: int) -> tuple[Floats, Floats]:
+    """Of each singular pair, the sign that carries more: its column, and what it carries."""
+    vectors = _leading_vectors(unfolding, rank)
+    squares = unfolding.total(partial(_squares_by_sign, vectors), rank)
+    parts = np.maximum(vectors, 0), np.maximum(-vectors, 0)
+    sizes = np.array([np.linalg.norm(part, axis=0) for part in parts])
+    carried = sizes * np.sqrt(squares)
+    is_positive, weights = carried[0] >= carried[1], carried.max(axis=0)
+    found = np.where(is_positive, *parts) / np.maximum(np.where(is_positive, *sizes), 1e-300)
+
+    # Past the rank of the unfolding there are no vectors, but the components must still differ.
+    usable = np.flatnonzero(weights > 1e-6 * weights.max())
+    columns = np.random.default_rng(0).random((unfolding.rows, rank)) / np.sqrt(unfolding.rows)
+    all_weights = np.full(rank, weights[usable].min(initial=weights.max() or 1.0) / 10)
+    columns[:, usable], all_weights[usable] = found[:, usable], weights[usable]
+    return np.maximum(columns, _FILL * columns.mean(axis=0)), all_weights
+
+
+def _leading_vectors(unfolding: Unfolding, count: int) -> Floats:
+    """By subspace iteration from a fixed draw; exactly, if that costs no more."""
+    width = count + _SPARE_VECTORS
+    if unfolding.rows <= _POWER_STEPS * width:
+        basis = np.eye(unfolding.rows)
+    else:
+        basis = np.random.default_rng(0).standard_normal((unfolding.rows, width))
+        for _ in range(_POWER_STEPS):
+            basis = np.linalg.qr(unfolding.total(partial(_gram_times, basis), width))[0]
+    _, rotation = np.linalg.eigh(unfolding.total(partial(_gram_within, basis), width))
+    return basis @ rotation[:, ::-1][:, :count]
+
+
+def _gram_times(basis: Floats, piece: Any) -> Floats:
+    return piece @ (piece.T @ basis)
+
+
+def _gram_within(basis: Floats, piece: Any) -> Floats:
+    projected = piece.T @ basis
+    return projected.T @ projected
+
+
+def _squares_by_sign(vectors: Floats, piece: Any) -> Floats:
+    """The squared norms of the positive and the negative part of each right singular vector."""
+    right = piece.T @ vectors
+    return np.array([np.sum(np.maximum(sign * right, 0) ** 2, axis=0) for sign in (1, -1)])
