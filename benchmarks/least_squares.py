@@ -6,7 +6,6 @@ each time, and taking turns. The peer is told beforehand how many iterations it 
 computes no loss.
 """
 
-import bisect
 import functools
 import warnings
 
@@ -42,8 +41,17 @@ def contests(options):
 
 def run_peer(peer, problem, start, iterations):
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
-        seconds, blocks = timed(peer, problem, [block.copy() for block in start], iterations)
-    return seconds, problem.loss(blocks, 2)
+        return timed(peer, problem, [block.copy() for block in start], iterations)[0]
+
+
+def peer_losses(peer, problem, start, iterations):
+    """After each iteration. Neither peer keeps any state but its blocks, so it can be resumed."""
+    losses, blocks = [], [block.copy() for block in start]
+    with warnings.catch_warnings(action="ignore"):
+        for _ in range(iterations):
+            blocks = peer(problem, blocks, 1)
+            losses.append(problem.loss(blocks, 2))
+    return np.array(losses)
 
 
 def run_ours(problem, start, target):
@@ -55,16 +63,14 @@ def run_ours(problem, start, target):
 
 def measure(options, problem, peer, most):
     start = problem.fit(seed=options.seed, max_iter=0).blocks
-    loss_after = functools.cache(lambda count: run_peer(peer, problem, start, count)[1])
+    losses = peer_losses(peer, problem, start, most)
     call = (lambda function, *args: function(*args)) if options.quick else isolated
     for margin in MARGINS:
-        target = loss_after(most) * (1 + margin)
-        needed = 1 + bisect.bisect(
-            range(1, most), False, key=lambda n, t=target: loss_after(n) <= t
-        )
+        target = losses[-1] * (1 + margin)
+        needed = 1 + int(np.argmax(losses <= target))
         turns = [
             (
-                call(run_peer, peer, problem, start, needed)[0],
+                call(run_peer, peer, problem, start, needed),
                 call(run_ours, problem, start, target),
             )
             for _ in range(1 if options.quick else 3)

@@ -71,3 +71,11 @@ def test_auto_needs_far_fewer_iterations(model, method, beta, rng):
     x, options = planted((12, 11, 10), 4, rng)[0], {"beta": beta, "method": method, "seed": 0}
     plain = getattr(bt, model)(x, 4, extrapolate="none", tol=0, max_iter=300, **options)
     assert getattr(bt, model)(x, 4, max_iter=120, **options).loss < plain.loss
+
+
+@pytest.mark.parametrize("beta", [0.5, 1, 1.5])
+def test_over_relaxation_beats_momentum_alone_on_like_components(model, method, beta, rng):
+    x = np.einsum("ir,jr,kr->ijk", *(rng.random((n, 5)) for n in (20, 18, 16)))
+    options = {"beta": beta, "method": method, "seed": 0, "tol": 0}
+    momentum = getattr(bt, model)(x, 5, extrapolate="log", max_iter=50, **options)
+    assert getattr(bt, model)(x, 5, max_iter=40, **options).loss < momentum.loss

@@ -1,5 +1,6 @@
 """Using a fit: normalizing, comparing, transforming, scoring and converting it."""
 
+import dask.array
 import numpy as np
 import oracle
 import pytest
@@ -148,3 +149,22 @@ def test_tlviz_accepts_the_result():
         first.to_tensorly(), second.to_tensorly(), consider_weights=False
     )
     assert bt.match_score(first, second) == pytest.approx(theirs)
+
+
+@pytest.mark.parametrize("form", [np.asarray, listed, dask.array.from_array])
+def test_a_cell_that_the_fixed_blocks_cannot_model_does_not_steer(model, form):
+    x = np.random.default_rng(0).poisson(20, (10, 8))
+    x[:, 0] = 0
+    fit, row = getattr(bt, model)(x, 2, beta=0.5, seed=0), x[:1].copy()
+    expected = fit.transform(form(row))
+    row[0, 0] = 1
+    with pytest.warns(UserWarning, match="all but zero at 1 positive cell,"):
+        found = fit.transform(form(row))
+    middle = np.eye(2) if fit.core is None else fit.core
+    sums = [(factor @ middle @ fit.factors[1].T).sum() for factor in (found, expected)]
+    assert sums[0] == pytest.approx(sums[1], rel=1e-3)
+    assert sums[0] == pytest.approx(row.sum(), rel=0.02)
+    x[0, 0] = 1
+    with pytest.warns(UserWarning, match="all but zero"):
+        again = getattr(bt, model)(form(x), 2, beta=0.5, init=fit, fixed=1)
+    assert again.loss == pytest.approx(fit.loss, rel=1e-3)

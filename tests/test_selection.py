@@ -1,6 +1,7 @@
 import dask.array
 import numpy as np
 import pytest
+import tqdm.auto
 from cases import counts, listed, planted
 
 import betatensor as bt
@@ -71,3 +72,56 @@ def test_a_dask_array(rng):
 def test_bad_arguments(arguments, error, message):
     with pytest.raises(error, match=message):
         bt.select_rank(counts(), **{"ranks": [1, 2]} | arguments)
+
+
+@pytest.mark.parametrize("form", [np.asarray, listed])
+def test_a_few_counts_where_the_model_is_zero_do_not_decide(form, rng):
+    factors = [rng.gamma(0.3, 1, (n, 3)) for n in (30, 25, 20)]
+    x = form(rng.poisson(10 * np.einsum("ir,jr,kr->ijk", *factors)))
+    result = bt.select_rank(x, range(1, 6), beta=0.5, seed=0)
+    assert (result.best_rank, result.elbow_rank) == (3, 3)
+    assert result.held_out_loss.max() < 2 * result.train_loss.max()
+    assert bt.select_rank(x, [(1, 1, 1), (3, 3, 3)], beta=0.5, seed=0).best_rank == (3, 3, 3)
+
+
+def selection_of(ranks, losses):
+    return bt.RankSelection(list(ranks), np.array(losses), np.array(losses), np.ones(len(losses)))
+
+
+@pytest.mark.parametrize("largest", [4, 5, 6])
+def test_the_elbow_does_not_move_with_the_largest_candidate(largest):
+    losses = [6590, 2538, 12.1, 9.2, 6.5, 5.7][:largest]
+    result = selection_of(range(largest, 0, -1), losses[::-1])
+    assert (result.best_rank, result.elbow_rank) == (largest, 3)
+    assert "lowest loss is at the largest candidate" in repr(result)
+
+
+@pytest.mark.parametrize(
+    ("ranks", "losses", "elbow"),
+    [
+        ([1, 2, 3], [5, 6, 7], 1),
+        ([1, 2, 3], [9, 6, 3], 3),
+        ([2, 4, 20], [10, 6, 4], 4),
+        ([(1, 1), (2, 1), (1, 2), (2, 2)], [9, 8, 3, 3.1], (1, 2)),
+        ([4], [1], 4),
+    ],
+)
+def test_the_elbow(ranks, losses, elbow):
+    result = selection_of(ranks, losses)
+    assert result.elbow_rank == elbow
+    assert ("largest" in repr(result)) == (len(ranks) > 1 and losses[-1] == min(losses))
+
+
+def test_the_amino_acids_are_three(public_data):
+    x = np.maximum(bt.read(public_data / "toolbox/aminoacids.mat"), 0)
+    assert bt.select_rank(x, range(1, 7), beta=2, seed=0, n_starts=1).elbow_rank == 3
+
+
+def test_one_survey_and_one_bar_serve_the_whole_search(monkeypatch):
+    surveys, bars = [], []
+    survey, bar = bt.layouts.local.survey_dense, tqdm.auto.tqdm
+    monkeypatch.setattr(bt.layouts.local, "survey_dense", lambda s: surveys.append(s) or survey(s))
+    monkeypatch.setattr(tqdm.auto, "tqdm", lambda **o: bars.append(bar(**o)) or bars[-1])
+    bt.select_rank(counts(), [1, 2, 3], seed=0, max_iter=40, race=True, progress=True)
+    assert len(surveys) == 3  # the whole, the part to fit and the part to score
+    assert [(bar.n, bar.total) for bar in bars] == [(3 * 3 * 40,) * 2]

@@ -35,8 +35,8 @@ class Products(Protocol):
     def loss(self) -> Array:
         """None unless it was requested."""
 
-    def onto(self, k: int, chi1: Blocks, chi2: Blocks, memo: Memo) -> tuple[Array, Array]:
-        """The numerator and the denominator of block `k`."""
+    def onto(self, k: int, chi1: Blocks, chi2: Blocks | None, memo: Memo) -> tuple[Array, Array]:
+        """The numerator and the denominator of block `k`. Without χ₂ the denominator is 0."""
 
 
 class Layout(Protocol):
@@ -69,6 +69,8 @@ class Terms(NamedTuple):
     p: Mapping[int, Term]
     q: Mapping[int, Term]
 
-    def onto(self, k: int, chi1: Blocks, chi2: Blocks, memo: Memo) -> tuple[Array, Array]:
+    def onto(self, k: int, chi1: Blocks, chi2: Blocks | None, memo: Memo) -> tuple[Array, Array]:
         numerator = self.p[k].onto(k, chi1, memo) if k in self.p else 0.0
-        return numerator, self.q[k].onto(k, chi2, memo) if k in self.q else 0.0
+        if chi2 is None or k not in self.q:
+            return numerator, 0.0
+        return numerator, self.q[k].onto(k, chi2, memo)

@@ -89,7 +89,7 @@ class _Corrected(NamedTuple):
     nonzeros: Products | None
     holes: Products | None
 
-    def onto(self, k: int, chi1: Blocks, chi2: Blocks, memo: Memo) -> tuple[Array, Array]:
+    def onto(self, k: int, chi1: Blocks, chi2: Blocks | None, memo: Memo) -> tuple[Array, Array]:
         backend = self.divergence.backend
         numerator, whole = self.background.onto(k, chi1, chi2, memo)
         if self.nonzeros is not None:

@@ -29,5 +29,5 @@ class Walk(NamedTuple):
 
 ARRAYS = Walk(False, cell=0.7, multiply_add=BLAS, lookup=4.0, gather=0.2, cache_miss=20.0)
 KERNELS = Walk(True, cell=0.3, multiply_add=0.022, lookup=1.5, gather=0.04, cache_miss=10.0)
-SQUARED_ERROR_SHARE = 0.3  # of the usual saving by kernels, where BLAS does most of the work
+SQUARED_ERROR_SHARE = 0.1  # of the usual saving by kernels, where BLAS does most of the work
 VECTOR_TURN = 0.5  # one turn of a kernel's loops over a listed cell's rows

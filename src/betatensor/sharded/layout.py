@@ -73,12 +73,12 @@ class _RemoteProducts:
             ]
         return self._loss
 
-    def onto(self, k: int, chi1: Blocks, chi2: Blocks, memo: Memo) -> tuple[Array, Array]:
+    def onto(self, k: int, chi1: Blocks, chi2: Blocks | None, memo: Memo) -> tuple[Array, Array]:
         data, tasks, places = self._data, [], {}
         for products, box in zip(self._products, data.boxes, strict=True):
             place = data.place(k, box)
             places[corner := tuple(span.start for span in place)] = place
-            blocks = data.sliced(box, chi1, chi2)
+            blocks = data.sliced(box, chi1) if chi2 is None else data.sliced(box, chi1, chi2)
             tasks.append(task(worker.onto, products, k=k, blocks=blocks, corner=corner))
         sums = summed(tasks)
         self._loss = sums.get("loss")  # it comes along, to save a round trip

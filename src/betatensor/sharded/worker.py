@@ -57,6 +57,7 @@ def loss(products: Products) -> Sums:
 
 
 def onto(products: Products, k: int, blocks: list[Blocks], corner: Hashable) -> Sums:
+    chi2 = blocks[1] if len(blocks) > 1 else None
     with _working(threads=1):
-        numerator, denominator = products.onto(k, blocks[0], blocks[1], Memo())
+        numerator, denominator = products.onto(k, blocks[0], chi2, Memo())
     return {("numerator", corner): numerator, ("denominator", corner): denominator} | loss(products)

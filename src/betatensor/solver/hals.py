@@ -1,14 +1,17 @@
 """HALS for CP and Tucker at β = 2: least squares for one block, from Gram matrices.
 
-A block's numerator is the data contracted with the other blocks, so no step here reads the data.
+A block's numerator is the data contracted with the other blocks, which is all that a pass gives.
 """
 
 import functools
+import itertools
 import operator
 from typing import Any
 
 from ..backends import Array, Blocks
 from ..divergence import Divergence
+from ..layouts.base import Layout, Request
+from ..model import Model
 from ..model.contraction import Memo
 from .masses import lower_bound
 from .rule import Rule
@@ -19,25 +22,60 @@ _CORE_STEPS = 30
 _MOST_GROWTH = 10.0
 
 
-def least_squares_update(
+def hals_sweep(
+    data: Layout, rule: Rule, point: Blocks, energy: float | None
+) -> tuple[Array, Blocks]:
+    """The loss at `point`, and every free block updated.
+
+    With `energy`, half the sum of the squared data, the loss follows from the Gram matrices, and
+    no pass needs to form the model.
+    """
+    blocks, memo, loss = list(point), Memo(), None
+    for _, run in itertools.groupby(rule.free, data.pass_of):
+        targets, needs_loss = tuple(run), loss is None and energy is None
+        products = data.make_pass(Request(point, tuple(blocks), point, targets, needs_loss), memo)
+        for k in targets:
+            numerator, _ = products.onto(k, tuple(blocks), None, memo)
+            moved, less_energy = _update(data.divergence, rule, tuple(blocks), k, numerator, memo)
+            blocks[k] = data.arranged(moved)
+            if loss is None:
+                loss = products.loss if energy is None else energy + less_energy
+        del products  # before the next pass allocates its own
+    return loss, tuple(blocks)
+
+
+def _update(
     divergence: Divergence, rule: Rule, blocks: Blocks, k: int, numerator: Array, memo: Memo
-) -> Array:
-    """A new block `k`, whose loss is no higher."""
-    model, xp = rule.model, divergence.backend.xp
+) -> tuple[Array, Array]:
+    """A new block `k`, whose loss is no higher; and the old one's loss, less the energy."""
+    model, xp, block = rule.model, divergence.backend.xp, blocks[k]
     grams = [
         None if j == k else memo.get(("gram", j), [blocks[j]], functools.partial(_gram, blocks[j]))
         for j in model.factor_blocks
     ]
-    numerator = numerator + xp.zeros_like(blocks[k])  # it may be a number, or broadcast
+    numerator = numerator + xp.zeros_like(block)  # it may be a number, or broadcast
     if k == model.core_block:
-        return _core(divergence, rule, blocks[k], numerator, grams)
-    if model.core_block is None:
-        gram = functools.reduce(operator.mul, (gram for gram in grams if gram is not None))
+        curved = _times_grams(xp, block, grams)
     else:
-        core, mode = blocks[model.core_block], model.factor_blocks.index(k)
-        others = tuple(axis for axis in range(core.ndim) if axis != mode)
-        gram = xp.tensordot(core, _times_grams(xp, core, grams), axes=(others, others))
-    return _factor(divergence, rule, blocks[k], numerator, gram)
+        gram = _gram_of_the_others(xp, model, blocks, k, grams)
+        curved = block @ gram
+    overlap, size = xp.sum(block * numerator), xp.sum(block * curved)
+    # The best scale comes first. From too large a start, whole columns would fall to the bound.
+    scale = (overlap + divergence.tiny) / (size + divergence.tiny)
+    block = block * xp.clip(scale, min=divergence.resolution)
+    if k == model.core_block:
+        return _core(divergence, rule, block, numerator, grams), size / 2 - overlap
+    return _factor(divergence, rule, block, numerator, gram), size / 2 - overlap
+
+
+def _gram_of_the_others(
+    xp: Any, model: Model, blocks: Blocks, k: int, grams: list[Array | None]
+) -> Array:
+    if model.core_block is None:
+        return functools.reduce(operator.mul, (gram for gram in grams if gram is not None))
+    core, mode = blocks[model.core_block], model.factor_blocks.index(k)
+    others = tuple(axis for axis in range(core.ndim) if axis != mode)
+    return xp.tensordot(core, _times_grams(xp, core, grams), axes=(others, others))
 
 
 def _gram(factor: Array) -> Array:
@@ -53,20 +91,11 @@ def _times_grams(xp: Any, core: Array, grams: list[Array | None]) -> Array:
     return xp.reshape(product, core.shape)
 
 
-def _best_multiple(divergence: Divergence, block: Array, numerator: Array, curved: Array) -> Array:
-    """The scale of `block` with the least loss. `curved` is its product with its Gram matrix."""
-    xp, tiny = divergence.backend.xp, divergence.tiny
-    scale = (xp.sum(block * numerator) + tiny) / (xp.sum(block * curved) + tiny)
-    return xp.clip(scale, min=divergence.resolution)
-
-
 def _factor(
     divergence: Divergence, rule: Rule, factor: Array, numerator: Array, gram: Array
 ) -> Array:
     """Minimise over one column at a time. Columns are held as rows, which are contiguous."""
     backend, xp, rank = divergence.backend, divergence.backend.xp, factor.shape[1]
-    # From a start that is too large, the first columns would all fall to the bound.
-    factor = factor * _best_multiple(divergence, factor, numerator, factor @ gram)
     diagonal = xp.linalg.diagonal(gram)[:, None] + divergence.tiny
     columns, wanted, lowest = (
         backend.compact(matrix.mT, matrix.mT.shape)
@@ -91,7 +120,6 @@ def _core(
     def curved(tensor: Array) -> Array:
         return _times_grams(xp, tensor, grams)
 
-    core = core * _best_multiple(divergence, core, numerator, curved(core))
     downhill, lowest = numerator - curved(core), lower_bound(divergence, rule, core)
     least_move = lowest - core
     # Lee and Seung's diagonal bound on the curvature, at a core whose components all weigh alike.

@@ -18,6 +18,7 @@ from .updates import evaluate
 _HOLD = 1e-3  # at first no entry sinks below this, since it may yet find its use
 _LIFT = 1e-2  # an entry matters if it would repay being lifted to this
 _HELD_ITERATIONS = 150
+_LEAST_SHARE_OF_ENERGY = 1e-4  # a smaller loss would lose its digits in the subtraction
 _HEAD_START = 4.0  # of the momentum, with over-relaxation
 
 
@@ -57,13 +58,14 @@ class _Descent:
         self._momentum = Momentum(_HEAD_START if rule.relaxes else 1.0)
         self._holds, self._lift = rule.holds, _LIFT
         self._denominators: dict[int, Array] = {}  # of the plain step that led to the point
+        self._energy = self._energy_for_hals()
 
     def advance(self, number: int) -> bool:
         """Judge the point and choose the next. Returns whether the fit has converged at it."""
         self._holds &= number < _HELD_ITERATIONS
         alpha = 0.0 if self._rule.extrapolation == "none" else self._momentum.advance()
         taken = None if number == self._stop.max_iter else self._take_step(alpha)
-        loss = float(self._evaluate(self._data, self._point) if taken is None else taken.loss)
+        loss = self._loss(taken)
 
         is_trial = self._origin in (_Origin.PUSHED, _Origin.LIFTED)
         if not (is_trial or math.isfinite(loss)):
@@ -107,8 +109,26 @@ class _Descent:
         pace = Pace(
             backend.floats(alpha) if has_alpha else None,
             backend.floats(_HOLD if self._holds else 0) if has_hold else None,
+            self._energy,
         )
         return self._step(self._data, rule, self._point, self._trails, pace)
+
+    def _loss(self, taken: Step | None) -> float:
+        if taken is not None:
+            loss = float(taken.loss)
+            if self._energy is None or loss >= _LEAST_SHARE_OF_ENERGY * self._energy:
+                return loss
+            self._energy = None
+        return float(self._evaluate(self._data, self._point))
+
+    def _energy_for_hals(self) -> float | None:
+        """Its shortcut to the loss needs digits to spare, and would take a second compilation."""
+        backend, rule = self._backend, self._rule
+        if rule.method != "hals" or backend.precision != "float64" or backend.compiles:
+            return None
+        if not (rule.free and self._stop.max_iter):
+            return None
+        return float(evaluate(self._data, tuple(map(backend.xp.zeros_like, self._point))))
 
     def _lifted(self, before: Blocks) -> Blocks | None:
         """The point with its growing entries lifted, unless that would gain too little."""

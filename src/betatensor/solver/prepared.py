@@ -82,7 +82,8 @@ def prepare(data: Surveyed, model: Model, divergence: Divergence, settings: Sett
         )
     exponent = round(math.log2(typical))
     # Moderate scales are left alone, which saves a division per cell.
-    moderate = -6 <= exponent * max(2, abs(divergence.beta), 2 - divergence.beta) <= 20
+    reach = exponent * max(2, abs(divergence.beta), 2 - divergence.beta)
+    moderate = -6 <= reach <= (20 if divergence.backend.precision == "float32" else 60)
     unit = 1.0 if moderate else 2.0 ** min(exponent, 1023)
     mean = max(survey.mean, floor or 0)
     built = data.build(

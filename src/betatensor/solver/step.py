@@ -6,6 +6,7 @@ from ..backends import Array, Blocks
 from ..layouts.base import Layout
 from ..model.contraction import Memo
 from .extrapolation import EXTRAPOLATIONS
+from .hals import hals_sweep
 from .masses import Masses, lower_bound
 from .relaxation import Trail, relaxed
 from .rule import Rule
@@ -16,10 +17,11 @@ Trails = tuple[Any, ...]
 
 
 class Pace(NamedTuple):
-    """What changes from one iteration to the next. None switches either off."""
+    """What changes from one iteration to the next. None switches each off."""
 
     alpha: Array | None  # the weight of the momentum
     hold: Array | None  # the share of its row's mean mass below which no entry sinks
+    energy: float | None = None  # for HALS, the loss of a model of zeros
 
 
 class Step(NamedTuple):
@@ -40,7 +42,10 @@ def fresh_trails(data: Layout, rule: Rule, point: Blocks) -> Trails:
 def step(data: Layout, rule: Rule, point: Blocks, trails: Trails, pace: Pace) -> Step:
     if rule.method == "bcomm" and rule.extrapolation in ("bmme", "log") and rule.free:
         return _pushing_before_each_block(data, rule, point, trails, pace.alpha)
-    swept = sweep(data, rule, point, pace.hold)
+    if rule.method == "hals" and rule.free:
+        swept = Sweep(*hals_sweep(data, rule, point, pace.energy), denominators={})
+    else:
+        swept = sweep(data, rule, point, pace.hold)
     if rule.relaxes:
         proposal, trails = _relaxed(data, rule, point, swept, trails, pace)
     else:

@@ -7,7 +7,6 @@ from ..backends import Array, Blocks
 from ..divergence import Divergence
 from ..layouts.base import Layout, Request
 from ..model.contraction import Memo
-from .hals import least_squares_update
 from .masses import Masses, lower_bound
 from .rule import Rule
 
@@ -44,10 +43,7 @@ def descend(
     hold: Array | None = None,
     with_loss: bool = True,
 ) -> Sweep:
-    """Minimise the surrogate at `reference` over the blocks in `order`, one after another.
-
-    HALS minimises the loss itself, from the same numerators.
-    """
+    """Minimise the surrogate at `reference` over the blocks in `order`, one after another."""
     if not order:
         return Sweep(evaluate(data, reference), reference, {})
     divergence, xp = data.divergence, data.divergence.backend.xp
@@ -59,10 +55,6 @@ def descend(
         products = data.make_pass(request, memo)
         for k in targets:
             numerator, denominator = products.onto(k, tuple(chi1), tuple(chi2), memo)
-            if rule.method == "hals":
-                moved = least_squares_update(divergence, rule, tuple(blocks), k, numerator, memo)
-                blocks[k] = chi1[k] = data.arranged(moved)
-                continue
             moved = _minimiser(divergence, reference[k], numerator, denominator)
             denominators[k] = denominator
             masses = None if hold is None else Masses(divergence, rule, k, moved, denominator)
