@@ -34,9 +34,11 @@ def tests(session, backend):
     session.install("--force-reinstall", "--no-deps", ".")
     # Two test processes with a thread pool each would spin on each other's cores.
     session.env["OMP_NUM_THREADS"] = "1"
-    session.run(
-        "pytest", "-q", "-n", "2", "--dist=loadscope", "--backend", backend, *session.posargs
-    )
+    pytest = ["pytest", "-q", "-n", "2", "--dist=loadscope", "--backend", backend]
+    session.run(*pytest, *session.posargs)
+    if backend == "numpy" and not session.posargs:
+        # Most tests are too small to ask for kernels, so they run again with AVX2 kernels forced.
+        session.run(*pytest, "--fuse", "avx2", "--ignore=tests/files", "--ignore=tests/kernels")
 
 
 @nox.session

@@ -51,6 +51,7 @@ def over_products(problem, beta):
             seed=0,
             beta=beta,
             max_iter=10,
+            fuse=False,
             **PLAIN,
             callback=lambda *_: marks.append((time.perf_counter(), inside[0])),
         )

@@ -12,15 +12,19 @@ from pathlib import Path
 
 import numpy as np
 
+NO_FUSE = "BETATENSOR_BENCHMARK_NO_FUSE"
+
 
 def arguments(description, **extra):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="tiny problems, to check that it runs")
     parser.add_argument("--out", type=Path, default=Path("benchmarks/out"))
     parser.add_argument("--uber", type=Path, help="Y.npz from github.com/jhood3/einfact")
+    parser.add_argument("--no-fuse", action="store_true", help="array operations, no kernels")
     for name, default in extra.items():
         parser.add_argument(f"--{name}", type=type(default), default=default)
     parsed = parser.parse_args()
+    os.environ[NO_FUSE] = "1" if parsed.no_fuse else ""  # new processes inherit it
     if parsed.uber is None and not parsed.quick:
         print("Without --uber, any case on the Uber tensor is left out.")
     return parsed

@@ -23,10 +23,10 @@ def threads_at_work(backend):
     if backend == "jax":
         return len(os.sched_getaffinity(0))
     assert {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"} == {1}
-    return sum(thread.name.startswith("betatensor") for thread in threading.enumerate()) or 1
+    return 1 + sum(thread.name.startswith("betatensor") for thread in threading.enumerate())
 
 
-def measure(options, backend, threads, dtype):
+def measure(options, backend, threads, dtype, fuse):
     found = []
     for model, beta in [("cp", 0.5), ("cp", 1.0), ("tucker", 0.5), ("tucker", 1.0)][
         : 1 if options.quick else 4
@@ -39,7 +39,7 @@ def measure(options, backend, threads, dtype):
             marks.append((time.perf_counter(), time.process_time(), threads_at_work(backend)))
 
         settings = {"backend": backend, "threads": threads, "device": options.device} | PLAIN
-        fit = problem.fit(seed=0, beta=beta, max_iter=10, callback=mark, **settings)
+        fit = problem.fit(seed=0, beta=beta, max_iter=10, callback=mark, fuse=fuse, **settings)
         wall, cpu, seen = np.array(marks[:-1]).T  # the last iteration computes only a loss
         # A tensor of one tile gives NumPy's pool nothing to share out.
         if seen.max() > threads or (seen.max() < threads and not options.quick):
@@ -65,9 +65,11 @@ def main():
     counts = [n for n in (1, 2, 4, 8) if n <= (len(os.sched_getaffinity(0)) if on_cpu else 1)]
     backends = ["numpy"] * on_cpu + ["torch", "jax"]
     for backend, dtype, threads in itertools.product(backends, ["float32", "float64"], counts):
-        for row in isolated(measure, options, backend, threads, dtype):
-            record(rows, backend=backend, dtype=dtype, threads=threads, **row)
-    label = "{model}, β = {beta:g}, {backend}, {dtype}, threads = {threads}"
+        has_kernels = on_cpu and backend != "jax" and not options.no_fuse
+        for fuse in [False, True] if has_kernels else [False]:
+            for row in isolated(measure, options, backend, threads, dtype, fuse):
+                record(rows, backend=backend, dtype=dtype, threads=threads, fuse=fuse, **row)
+    label = "{model}, β = {beta:g}, {backend}, {dtype}, threads = {threads}, fuse = {fuse}"
     values = dict(sorted((label.format(**row), row["ms"]) for row in rows))
     save("matrix", options, rows, bars(values, "ms per iteration"), device=options.device)
 

@@ -53,9 +53,7 @@ def contests(options):
     cp, tucker = Problem(pines, 10), Problem(pines, (10, 10, 10))
     for name, function, problem in [
         ("TensorLy CP MU", td.non_negative_parafac, cp),
-        ("TensorLy CP HALS", td.non_negative_parafac_hals, cp),
         ("TensorLy Tucker MU", td.non_negative_tucker, tucker),
-        ("TensorLy Tucker HALS", td.non_negative_tucker_hals, tucker),
     ]:
         yield name, problem, 2.0, functools.partial(tensorly, function, problem), problem
     matrix = Problem(pines.reshape(-1, pines.shape[-1]), 10)

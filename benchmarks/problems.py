@@ -1,6 +1,7 @@
 """The problems that the benchmarks share, and the one loss that judges every method."""
 
 import importlib.util
+import os
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,6 +10,8 @@ import opt_einsum
 from scipy.special import kl_div
 
 import betatensor as bt
+
+from .harness import NO_FUSE
 
 PAPER_BETAS = (0.5, 1.0, 1.5)
 PAPER_SHAPE, PAPER_RANKS = (80, 70, 60, 50), {"cp": 10, "tucker": (10, 9, 8, 7)}
@@ -33,7 +36,12 @@ class Problem(NamedTuple):
 
     def fit(self, **options):
         """Our fit, by default on one thread."""
-        options = {"threads": 1, "progress": False} | options
+        usual = {"threads": 1, "progress": False}
+        if os.environ.get(NO_FUSE):
+            usual["fuse"] = False
+        elif options.get("extrapolate") == "none" and options.get("backend") != "jax":
+            usual["fuse"] = True  # a timing of single iterations is too short to ask for kernels
+        options = usual | options
         return (bt.cp if self.is_cp else bt.tucker)(self.x, self.ranks, **options)
 
     def loss(self, blocks, beta):

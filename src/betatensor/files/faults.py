@@ -1,7 +1,5 @@
 """How the readers word what is wrong with a file."""
 
-import inspect
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -35,14 +33,6 @@ def parsing(kind: str) -> Iterator[None]:
     except Exception as error:  # On damaged input they raise a dozen unrelated types.
         cause = str(error)[:120] or type(error).__name__
         raise ValueError(f"This is not a readable {kind} ({cause}). {DAMAGED}") from error
-
-
-def warn(message: str) -> None:
-    """Warn at the user's own line, however deep the reader is."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("betatensor."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
 
 
 def most_bytes(stored: int, compressed: bool) -> int:

@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 
 from ..extras import require
 from ..sparse_tensor import SparseTensor
+from ..warning import warn
 from .cells import from_scipy
-from .faults import DAMAGED, parsing, warn
+from .faults import DAMAGED, parsing
 from .keys import Entry, choose_key
 from .matlab_variables import (
     KIND,

@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 
 from ..checks import fits_in_memory
 from ..sparse_tensor import SparseTensor
+from ..warning import warn
 from .cells import from_cells
 from .compression import content_suffixes, most_content
-from .faults import refuse_options, warn
+from .faults import refuse_options
 from .text import open_text
 from .tns_header import Header, read_header
 from .tns_lines import LARGEST_INDEX, Chunk, LineReader, parse_cells, parse_values

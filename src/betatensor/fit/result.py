@@ -56,7 +56,7 @@ class Fit:
     labels
         Each mode's name and its index labels, or None if the data had none.
     start_losses
-        The final loss of each start.
+        The last loss of each start; in a race, where it dropped out.
     n_observed
         The number of observed cells.
     """
@@ -127,7 +127,7 @@ class Fit:
 
     @property
     def converged(self) -> bool:
-        """Whether `tol` ended the fit."""
+        """Whether the loss stalled, by `tol`, with no entry that matters still wanting to grow."""
         return self.stop_reason == "tol"
 
     def reconstruct(self) -> Array:

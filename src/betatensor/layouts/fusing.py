@@ -1,5 +1,6 @@
 """Whether a fit uses kernels. Only sizes and settings decide, so that a fit always repeats."""
 
+import math
 from typing import NamedTuple
 
 from .. import kernels
@@ -13,7 +14,12 @@ class Fusing(NamedTuple):
     """The option `fuse`, and how many iterations there will be to repay the compilation."""
 
     option: bool | None
-    iterations: int = 0
+    iterations: float = 0
+
+    @classmethod
+    def wherever_possible(cls) -> "Fusing":
+        """For another process, which may lack what this one has."""
+        return cls(None, math.inf)
 
     def check(self, backend: Backend) -> None:
         if self.option and (reason := _obstacle(backend)):

@@ -15,6 +15,7 @@ from ..intake.source import Source, is_sharded
 from ..intake.survey import Survey
 from ..layouts.base import Layout
 from ..layouts.building import Target
+from ..layouts.fusing import Fusing
 from ..model import costs
 from ..model.cut import plan_cut
 from ..sparse_tensor import SparseTensor
@@ -43,8 +44,12 @@ class ShardedSource:
         shapes = [tuple(span.stop - span.start for span in box) for box in self._boxes]
         largest = target.model.resized(max(shapes, key=math.prod))
         # Every worker compiles for itself, and may be given just one of the chunks.
-        target = target.decided(plan_cut(largest).cost(costs.ARRAYS) * math.sqrt(len(shapes)))
-        cut = plan_cut(largest, target.costs)
+        decided = target.decided(plan_cut(largest).cost(costs.ARRAYS) * math.sqrt(len(shapes)))
+        cut = plan_cut(largest, decided.costs)
+        if target.fusing.option is None and decided.fused:
+            target = dataclasses.replace(target, fusing=Fusing.wherever_possible())
+        else:
+            target = decided
         shards = [
             task(
                 worker.build,
@@ -69,7 +74,7 @@ class ShardedSource:
             shards,
             list(zip(*passes, strict=True)),
             self._threads,
-            target.fused,
+            decided.fused,
         )
 
 
