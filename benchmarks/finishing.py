@@ -29,8 +29,8 @@ def race_and_whole_starts(problem, racers, seed):
     spent = []
     race = problem.fit(seed=seed, n_starts=racers, race=True, callback=lambda *_: spent.append(1))
     left, losses, rng = len(spent), [], np.random.default_rng(seed)
-    while left > 0:  # the last start may end, which favours them
-        fit = problem.fit(seed=rng)
+    while left > 0:
+        fit = problem.fit(seed=rng, max_iter=min(left, 500))
         left -= fit.n_iter
         losses.append(fit.loss)
     return race.loss, min(losses), len(losses)
@@ -40,8 +40,8 @@ def race_problems(options, counts):
     yield "flights", next(iter(counts.values()))
     yield "flights by day", list(counts.values())[1]
     yield "digits", Problem(digits().astype("float32"), 10)
-    yield "Indian Pines", Problem(indian_pines(options)[::3, ::3, ::2].copy(), 10)
-    yield "Kinetic", Problem(kinetic(options, "float32"), 6)
+    yield "Indian Pines", Problem(indian_pines(options)[::3, ::3, ::4].copy(), 10)
+    yield "Kinetic", Problem(kinetic(options, "float32")[::2, :, :, ::2].copy(), 6)
 
 
 def main():
@@ -57,7 +57,7 @@ def main():
             record(rows, modes=name, **facts, mean_gain=gains.mean(), worst_gain=gains.max())
             values[f"{name}: gained after converging"] = 100 * gains.mean()
         for name, problem in race_problems(options, counts) if options.only in "races" else ():
-            found = pool.map(functools.partial(race_and_whole_starts, problem, racers), seeds[:6])
+            found = pool.map(functools.partial(race_and_whole_starts, problem, racers), seeds)
             race, whole, starts = np.transpose(list(found))
             best = min(race.min(), whole.min())
             above = {"race": race.mean() / best - 1, "whole": whole.mean() / best - 1}

@@ -79,8 +79,6 @@ def test_random_problems(seed, backend, machine, monkeypatch):
     need_kernels(backend)
     monkeypatch.setattr("betatensor.layouts.fused._FEWEST_ENTRIES", 0)
     x, subscripts, sizes, options = random_case(seed)
-    if backend == "torch" and seed % 3:
-        pytest.skip("torch shares NumPy's kernels, so a third of the cases will do")
     assert_paths_agree(x, subscripts, sizes, backend=backend, **options)
 
 

@@ -17,7 +17,7 @@ from .updates import evaluate
 # Both are shares of the mean mass in an entry's row.
 _HOLD = 1e-3  # at first no entry sinks below this, since it may yet find its use
 _LIFT = 1e-2  # an entry matters if it would repay being lifted to this
-_HELD_ITERATIONS = 150
+_HELD_ITERATIONS, _HELD_STALL = 150, 1e-5
 _LEAST_SHARE_OF_ENERGY = 1e-4  # a smaller loss would lose its digits in the subtraction
 _HEAD_START = 4.0  # of the momentum, with over-relaxation
 
@@ -76,7 +76,8 @@ class _Descent:
         accepted = math.isfinite(loss) and (loss <= self.best_loss or not is_trial)
         loss = max(loss, 0.0)
         stalled = self._stop.is_small(self.best_loss - loss, loss)
-        if stalled and accepted and self._holds and self._origin is not _Origin.SAFE:
+        slowed = stalled or self.best_loss - loss <= _HELD_STALL * loss
+        if self._holds and slowed and accepted and self._origin is not _Origin.SAFE:
             self._holds = stalled = False
         before = self.best
         if accepted:
