@@ -15,7 +15,7 @@ from .machine import Machine
 from .memory import CACHE_LINE
 from .values import Value, lane_sums
 
-_ROW_BYTES = 1536  # two tiles stay in the first-level cache
+_ROW_BYTES = 2048  # two tiles about fill the first-level cache
 
 
 class Stretch(NamedTuple):
