@@ -1,14 +1,18 @@
 """Contractions through cached opt_einsum expressions, and a memo of their results."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import opt_einsum
+from opt_einsum.backends import get_func
 
 from ..backends import Array, Backend
 from .einsum import Shape, among
+
+_FEW_TERMS, _FEW_OPERANDS = 256, 8
 
 
 def contract(backend: Backend, inputs: Sequence[str], output: str, *arrays: Array) -> Array:
@@ -31,11 +35,21 @@ def _plan(
     swapped = len(inputs) == 2 and present[:1] in inputs[0]
     if swapped:
         inputs, shapes = inputs[::-1], shapes[::-1]
+    subscripts = f"{','.join(inputs)}->{present}"
     expression = opt_einsum.contract_expression(
-        f"{','.join(inputs)}->{present}", *shapes, optimize=path_search(len(inputs))
+        subscripts, *shapes, optimize=path_search(len(inputs))
     )
+    (*_, uses_blas), *more_steps = expression.contraction_list
+    is_tiny = math.prod(sizes.values()) <= _FEW_TERMS and len(inputs) <= _FEW_OPERANDS
+    if subscripts.isascii() and (is_tiny or not (uses_blas or more_steps)):
+        expression = functools.partial(_one_einsum, subscripts)
     shape = None if present == output else tuple(sizes.get(index, 1) for index in output)
     return expression, swapped, shape
+
+
+def _one_einsum(subscripts: str, *arrays: Array, backend: str) -> Array:
+    """Where no plan can help, running one would take longer than the contraction."""
+    return get_func("einsum", backend)(subscripts, *arrays)
 
 
 def path_search(operands: int) -> Any:
