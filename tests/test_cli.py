@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from cases import assert_blocks, counts, positive
+from cases import assert_blocks, counts, need_kernels, planted, positive
 
 import betatensor as bt
 from betatensor.cli import main
@@ -229,3 +229,20 @@ def test_the_amino_acid_data(run, public_data):
     _, out, err = run(f"fit {data} --rank 3 --beta 2 --clip-negative --seed 0 --json")
     assert "881 negative" in err
     assert 2 * json.loads(out)["loss"] < 1e-3 * np.sum(bt.read(data) ** 2)
+
+
+def test_the_summary_says_which_path_ran(tmp_path, capsys):
+    need_kernels()
+    np.save(path := tmp_path / "x.npy", counts())
+    for flag, expected in (("--fuse", "fused kernels"), ("--no-fuse", "array operations")):
+        assert main(["fit", str(path), "--rank", "2", "--init", "nndsvd", "--json", flag]) == 0
+        assert json.loads(capsys.readouterr().out)["path"] == expected
+
+
+def test_select_rank_names_the_elbow_and_a_best_at_the_end(tmp_path, capsys, rng):
+    np.save(path := tmp_path / "x.npy", planted((12, 11, 10), 3, rng)[0])
+    arguments = ["select-rank", str(path), "--ranks", "1-2", "--race", "--seed", "0", "--json"]
+    assert main(arguments) == 0
+    facts = json.loads(capsys.readouterr().out)
+    assert (facts["best_rank"], facts["elbow_rank"]) == (2, 2)
+    assert "largest candidate" in facts["remark"]

@@ -40,6 +40,7 @@ def test_only_a_fit_that_repays_them_uses_kernels():
     assert bt.cp(large, 2, **stop)._fused
     assert not bt.cp(large, 2, max_iter=3)._fused
     assert not bt.cp(large, 2, fuse=False, **stop)._fused
+    assert not bt.cp(positive((20, 20, 20)), 5, tol=0, max_iter=10**9, **stop)._fused
     assert not compilations(lambda: bt.cp(positive((20, 20, 20)), 5, beta=0.123))
 
 

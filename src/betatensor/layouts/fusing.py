@@ -1,25 +1,26 @@
 """Whether a fit uses kernels. Only sizes and settings decide, so that a fit always repeats."""
 
-import math
+import sys
 from typing import NamedTuple
 
 from .. import kernels
 from ..backends import Backend
 
 # Kernels save over half of an iteration, and loading and compiling them takes about this long.
-_REPAYING_NANOSECONDS = 1.5e8
+_REPAYING_NANOSECONDS = 1.2e8
+_CALLING_NANOSECONDS = 3e5  # in each iteration; a tiny problem never gains, however long it runs
 
 
 class Fusing(NamedTuple):
     """The option `fuse`, and how many iterations there will be to repay the compilation."""
 
     option: bool | None
-    iterations: float = 0
+    iterations: int = 0
 
     @classmethod
     def wherever_possible(cls) -> "Fusing":
         """For another process, which may lack what this one has."""
-        return cls(None, math.inf)
+        return cls(None, sys.maxsize)
 
     def check(self, backend: Backend) -> None:
         if self.option and (reason := _obstacle(backend)):
@@ -30,7 +31,8 @@ class Fusing(NamedTuple):
         if self.option is not None:
             self.check(backend)
             return bool(self.option)
-        return nanoseconds * self.iterations >= _REPAYING_NANOSECONDS and not _obstacle(backend)
+        at_stake = max(nanoseconds - _CALLING_NANOSECONDS, 0.0) * self.iterations
+        return at_stake >= _REPAYING_NANOSECONDS and not _obstacle(backend)
 
 
 def _obstacle(backend: Backend) -> str | None:

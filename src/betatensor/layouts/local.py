@@ -15,7 +15,10 @@ _MOST_CELLS_TO_LIST = 2**25  # of a dense array, which may be a file larger than
 
 
 class LocalData:
-    def __init__(self, source: Source, layout: str, survey: Survey | None = None) -> None:
+    def __init__(
+        self, source: Source, layout: str, survey: Survey | None = None, reused: bool = False
+    ) -> None:
+        self._reused = reused
         self._source = source.densified() if layout == "dense" and source.is_listed else source
         self._listing = listing_of(source) if self._source.is_listed else None
         self._listings: dict[str, Listing] = {}  # of dense data, for the next model
@@ -35,9 +38,9 @@ class LocalData:
             choice = min(estimates, key=estimates.__getitem__)
             if choice == "dense":
                 return dense_layout(self._source, target, has_nan=self.survey.nans > 0)
-            if choice not in self._listings:
-                self._listings[choice] = listing_of(self._source, complete=choice == "observed")
-            listing = self._listings[choice]
+            listing = self._listings.get(choice) or listing_of(self._source, choice == "observed")
+            if self._reused:
+                self._listings[choice] = listing
         return sparse_layout(self._source, target, listing, self.survey.observed)
 
     def _estimates(self, target: Target) -> dict[str, float]:

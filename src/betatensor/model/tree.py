@@ -58,9 +58,7 @@ class Tree:
 
     @functools.cached_property
     def last_factor(self) -> Node | None:
-        """The block that holds just the last column index, if the last contraction is a plain
-        matrix product with it.
-        """
+        """The root's second child, if one matrix product with it adds the last column index."""
         if not self.root.children:
             return None
         table, factor = self.root.children

@@ -60,7 +60,7 @@ def surveyed(source: Source, layout: str, threads: int | None, reused: bool = Fa
         raise TypeError(
             "mask or cell_weights is a Dask array, but x is not. Compute it, or chunk x as well."
         )
-    return LocalData(source, layout)
+    return LocalData(source, layout, reused=reused)
 
 
 def fusing_for(settings: Settings) -> Fusing:
