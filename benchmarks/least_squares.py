@@ -6,6 +6,7 @@ each time, and taking turns. The peer is told beforehand how many iterations it 
 computes no loss.
 """
 
+import bisect
 import functools
 import warnings
 
@@ -44,14 +45,10 @@ def run_peer(peer, problem, start, iterations):
         return timed(peer, problem, [block.copy() for block in start], iterations)[0]
 
 
-def peer_losses(peer, problem, start, iterations):
-    """After each iteration. Neither peer keeps any state but its blocks, so it can be resumed."""
-    losses, blocks = [], [block.copy() for block in start]
+def peer_loss(peer, problem, start, iterations):
+    """Of one whole run: TensorLy's Tucker falls far more slowly if it is resumed in steps."""
     with warnings.catch_warnings(action="ignore"):
-        for _ in range(iterations):
-            blocks = peer(problem, blocks, 1)
-            losses.append(problem.loss(blocks, 2))
-    return np.array(losses)
+        return problem.loss(peer(problem, [block.copy() for block in start], iterations), 2)
 
 
 def run_ours(problem, start, target):
@@ -63,11 +60,13 @@ def run_ours(problem, start, target):
 
 def measure(options, problem, peer, most):
     start = problem.fit(seed=options.seed, max_iter=0).blocks
-    losses = peer_losses(peer, problem, start, most)
+    loss_after = functools.cache(functools.partial(peer_loss, peer, problem, start))
     call = (lambda function, *args: function(*args)) if options.quick else isolated
     for margin in MARGINS:
-        target = losses[-1] * (1 + margin)
-        needed = 1 + int(np.argmax(losses <= target))
+        target = loss_after(most) * (1 + margin)
+        needed = 1 + bisect.bisect(
+            range(1, most), False, key=lambda n, t=target: loss_after(n) <= t
+        )
         turns = [
             (
                 call(run_peer, peer, problem, start, needed),
