@@ -15,10 +15,9 @@ from .intake.labels import Labels
 from .intake.source import Source
 from .model import Model
 from .options import OPTIONS, Options, Settings, settings_from
-from .solver.driver import Run, solve
+from .solver.driver import Run, solve, starts_for
 from .solver.opening import Data, refuse_all_zeros, warn_of_empty_slices
 from .solver.progress import progress_bar
-from .solver.spectral import starts_for
 
 Function = TypeVar("Function", bound=Callable[..., Fit])
 

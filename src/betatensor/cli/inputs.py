@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..extras import is_instance, require
+from ..extras import require
 from ..files.read import read, read_beside
 from ..fit import load
+from ..intake.containers import is_xarray
 from ..intake.source import is_sharded
 from ..options import OPTIONS, settings_from
 from ..sparse_tensor import SparseTensor
@@ -49,18 +50,14 @@ def data_of(arguments: Namespace) -> Iterator[Any]:
     if arguments.scheduler is None:
         yield x
         return
-    if not is_sharded(x.data if _is_labelled(x) else x):
+    if not is_sharded(x.data if is_xarray(x) else x):
         raise ValueError(f"--scheduler needs Zarr data, which {arguments.file} is not.")
     with require("distributed", "dask").Client(arguments.scheduler):
         yield x
 
 
-def _is_labelled(x: Any) -> bool:
-    return is_instance(x, "xarray", "DataArray")
-
-
 def _clipped(x: Any) -> Any:
-    if _is_labelled(x):
+    if is_xarray(x):
         return x.copy(deep=False, data=_clipped(x.data))
     values = x.values if isinstance(x, SparseTensor) else x
     if values.dtype.kind not in "if":

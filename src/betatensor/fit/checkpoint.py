@@ -3,10 +3,10 @@
 import dataclasses
 import os
 import time
-import warnings
 from collections.abc import Callable
 
 from ..files.atomic import check_writable
+from ..warning import warn
 from .result import Fit
 
 _LEAST_SECONDS_APART = 1.0
@@ -53,9 +53,8 @@ class Checkpoint:
     def _warn_once(self, error: Exception) -> None:
         if not self._has_warned:
             self._has_warned = True
-            warnings.warn(
+            warn(
                 f"The checkpoint {str(self._path)!r} could not be written ({error}). The fit goes "
                 "on and tries again, but the file may lag behind it. Close any program that has "
-                "the file open, or set checkpoint to another path.",
-                stacklevel=2,
+                "the file open, or set checkpoint to another path."
             )

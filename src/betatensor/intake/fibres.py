@@ -7,8 +7,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from ..extras import require
-from ..sparse_tensor import SparseTensor, cell_keys
+from ..sparse_tensor import cell_keys
 from .listing import boxes, listing_of
 from .source import Source
 
@@ -21,16 +20,10 @@ class Unfolding:
     def __init__(self, source: Source, mode: int, mean: float) -> None:
         self._source, self._mode, self._mean = source, mode, mean
         self.rows = source.shape[mode]
-        self._sparse = list(self._listed_pieces()) if self._is_local_list else None
-
-    @property
-    def _is_local_list(self) -> bool:
-        return self._source.is_listed and not self._source.is_sharded
+        self._sparse = list(self._listed_pieces()) if source.is_listed else None
 
     def total(self, term: Callable[[Any], NDArray[Any]], columns: int) -> NDArray[Any]:
         """The sum of `term` over pieces of about `columns` columns or more, dense or sparse."""
-        if self._source.is_sharded:
-            return self._total_of_chunks(term, columns)
         pieces = self._dense_pieces(columns) if self._sparse is None else iter(self._sparse)
         total = term(next(pieces))
         for piece in pieces:
@@ -64,25 +57,3 @@ class Unfolding:
             matrix = values, listing.coords[entries, self._mode], edges
             yield scipy.sparse.csc_array(matrix, shape=(self.rows, len(edges) - 1))
             start = stop
-
-    def _total_of_chunks(self, term: Callable[[Any], NDArray[Any]], columns: int) -> NDArray[Any]:
-        dask_array, source = require("dask.array", "dask"), self._source
-        chunks = {m: -1 if m == self._mode else "auto" for m in range(len(source.shape))}
-        x = source.values.rechunk(chunks)
-        grids = [x.to_delayed().ravel()]
-        for array in (source.mask, source.weights):
-            assert not isinstance(array, SparseTensor)
-            if array is None:
-                grids.append([None] * x.npartitions)
-            else:
-                spread = dask_array.broadcast_to(dask_array.asarray(array), x.shape)
-                grids.append(spread.rechunk(x.chunks).to_delayed().ravel())
-        task = require("dask", "dask").delayed(_total_of_chunk)
-        parts = (task(c, self._mode, self._mean, term, columns) for c in zip(*grids, strict=True))
-        return sum(parts).compute()  # type: ignore[union-attr]
-
-
-def _total_of_chunk(
-    chunk: tuple[Any, ...], mode: int, mean: float, term: Callable[[Any], Any], columns: int
-) -> NDArray[Any]:
-    return Unfolding(Source.of(*chunk), mode, mean).total(term, columns)

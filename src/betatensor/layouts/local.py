@@ -50,17 +50,20 @@ class LocalData:
         """
         model, cells = target.model, math.prod(target.model.shape)
         closed_form = target.divergence.q_is_polynomial and self.survey.observed == cells
-        dense = plan_cut(model, target.costs).cost(target.costs)
+
+        def dense() -> float:  # only if needed, since planning a cut of a high order is slow
+            return plan_cut(model, target.costs).cost(target.costs)
+
         estimates = {}
         if self._listing is None and target.layout != "sparse":
-            estimates["dense"] = dense * (costs.CLOSED_FORM_SHARE if closed_form else 1)
+            estimates["dense"] = dense() * (costs.CLOSED_FORM_SHARE if closed_form else 1)
         for choice, count in self._lists(target).items():
             sampling = plan_sampling(model, count, target.costs)
             listed = sampling.cost(count, target.costs) + costs.LISTING
             if choice == "observed":
                 estimates[choice] = costs.COMPLETION * listed
             else:
-                estimates[choice] = listed + (0 if closed_form else costs.STREAM_SHARE * dense)
+                estimates[choice] = listed + (0 if closed_form else costs.STREAM_SHARE * dense())
         return estimates
 
     def _lists(self, target: Target) -> dict[str, int]:

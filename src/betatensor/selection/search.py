@@ -12,10 +12,9 @@ from ..intake.source import Source
 from ..intake.survey import Survey
 from ..model import Model
 from ..options import Options, refuse, settings_from
-from ..solver.driver import Run, mean_loss, solve
+from ..solver.driver import Run, mean_loss, solve, starts_for
 from ..solver.opening import Data, refuse_all_zeros
 from ..solver.progress import Progress, progress_bar
-from ..solver.spectral import starts_for
 from ..solver.start import HostBlocks
 from .holdout import split
 from .result import Rank, RankSelection

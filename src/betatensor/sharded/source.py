@@ -33,7 +33,7 @@ class ShardedSource:
         self._threads = threads or 1
         self.weighted = source.weights is not None
         self._resident = _fits_on_workers(source.values)
-        self._boxes, self._chunks = _chunk_tasks(source)
+        self._boxes, self._chunks = chunk_tasks(source)
         if self._resident:
             self._chunks = dask.persist(*self._chunks, optimize_graph=False)
         self._surveys = compute([task(worker.survey, c, layout=layout) for c in self._chunks])
@@ -90,7 +90,7 @@ def _fits_on_workers(array: Any) -> bool:
     return not (is_dense and workers) or array.nbytes <= _MEMORY_SHARE * memory
 
 
-def _chunk_tasks(source: Source) -> tuple[list[Box], Sequence[Task]]:
+def chunk_tasks(source: Source) -> tuple[list[Box], Sequence[Task]]:
     """Each chunk's box, and a task that gives its values, mask and weights."""
     x = source.values
     grids = [x.to_delayed()]

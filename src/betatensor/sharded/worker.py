@@ -1,7 +1,7 @@
 """What runs on the workers."""
 
 import dataclasses
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from ..backends import Blocks
 from ..backends.numpy import NumpyBackend
+from ..intake.fibres import Unfolding
 from ..intake.source import Source
 from ..intake.survey import Survey
 from ..layouts.base import Layout, Products, Request
@@ -41,6 +42,12 @@ def build(
         target = dataclasses.replace(target, layout="dense")
     with _working(threads):
         return LocalData(source, target.layout, survey).build(target)
+
+
+def unfolded(
+    chunk: tuple[Any, ...], mode: int, mean: float, term: Callable[[Any], Any], columns: int
+) -> Sums:
+    return {"total": Unfolding(Source.of(*chunk), mode, mean).total(term, columns)}
 
 
 def passes(shard: Layout, blocks: int) -> list[Hashable]:

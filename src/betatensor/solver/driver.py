@@ -16,7 +16,8 @@ from .opening import Data
 from .prepared import Prepared
 from .progress import Progress
 from .rule import Rule, Stop, rule_for
-from .start import HostBlocks, Start
+from .spectral import nndsvd_start
+from .start import HostBlocks, Start, random_start
 
 _FIRST_CHECKPOINT = 25  # of a race
 _UNFINISHED = "unfinished"
@@ -49,6 +50,15 @@ class Run:
 
     def blocks(self) -> list[Any]:
         return self.start.restored(self.latest.blocks if self.latest else self.start.blocks)
+
+
+def starts_for(data: Data, problem: Prepared, rng: np.random.Generator) -> Iterator[HostBlocks]:
+    """The starts that the settings ask for, where they give no blocks."""
+    if data.settings.init == "nndsvd":
+        yield nndsvd_start(data.source, problem.model, problem.mean)
+        return
+    for _ in range(data.settings.n_starts):
+        yield random_start(problem.model, rng, problem.mean)
 
 
 def solve(

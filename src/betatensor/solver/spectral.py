@@ -1,8 +1,8 @@
 """init="nndsvd": Boutsidis and Gallopoulos's start from singular vectors, mode by mode."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,9 +10,7 @@ from numpy.typing import NDArray
 from ..intake.fibres import Unfolding
 from ..intake.source import Source
 from ..model import Model
-from .opening import Data
-from .prepared import Prepared
-from .start import HostBlocks, random_start, scaled_to_mean
+from .start import HostBlocks, scaled_to_mean
 
 Floats = NDArray[np.float64]
 
@@ -20,13 +18,10 @@ _SPARE_VECTORS, _POWER_STEPS = 5, 3
 _FILL = 0.05  # of a column's mean, in place of its zeros
 
 
-def starts_for(data: Data, problem: Prepared, rng: np.random.Generator) -> Iterator[HostBlocks]:
-    """The starts that the settings ask for, where they give no blocks."""
-    if data.settings.init == "nndsvd":
-        yield nndsvd_start(data.source, problem.model, problem.mean)
-        return
-    for _ in range(data.settings.n_starts):
-        yield random_start(problem.model, rng, problem.mean)
+class _Unfolded(Protocol):
+    rows: int
+
+    def total(self, term: Callable[[Any], Floats], columns: int) -> Floats: ...
 
 
 def nndsvd_start(source: Source, model: Model, mean: float) -> HostBlocks:
@@ -38,7 +33,7 @@ def nndsvd_start(source: Source, model: Model, mean: float) -> HostBlocks:
     blocks, order = {}, len(model.shape)
     for mode, k in enumerate(model.factor_blocks):
         columns, weights = _nonnegative_parts(
-            Unfolding(source, mode, mean), model.block_shapes[k][1]
+            _unfolded(source, mode, mean), model.block_shapes[k][1]
         )
         blocks[k] = columns * weights ** (1 / order)
     if model.core_block is not None:
@@ -50,7 +45,15 @@ def nndsvd_start(source: Source, model: Model, mean: float) -> HostBlocks:
     return scaled_to_mean(model, [blocks[k] for k in sorted(blocks)], range(len(blocks)), mean)
 
 
-def _nonnegative_parts(unfolding: Unfolding, rank: int) -> tuple[Floats, Floats]:
+def _unfolded(source: Source, mode: int, mean: float) -> _Unfolded:
+    if not source.is_sharded:
+        return Unfolding(source, mode, mean)
+    from ..sharded.unfolding import ShardedUnfolding  # imports Dask
+
+    return ShardedUnfolding(source, mode, mean)
+
+
+def _nonnegative_parts(unfolding: _Unfolded, rank: int) -> tuple[Floats, Floats]:
     """Of each singular pair, the sign that carries more: its column, and what it carries."""
     vectors = _leading_vectors(unfolding, rank)
     squares = unfolding.total(partial(_squares_by_sign, vectors), rank)
@@ -68,7 +71,7 @@ def _nonnegative_parts(unfolding: Unfolding, rank: int) -> tuple[Floats, Floats]
     return np.maximum(columns, _FILL * columns.mean(axis=0)), all_weights
 
 
-def _leading_vectors(unfolding: Unfolding, count: int) -> Floats:
+def _leading_vectors(unfolding: _Unfolded, count: int) -> Floats:
     """By subspace iteration from a fixed draw; exactly, if that costs no more."""
     width = count + _SPARE_VECTORS
     if unfolding.rows <= _POWER_STEPS * width:
