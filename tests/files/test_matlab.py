@@ -225,3 +225,17 @@ def test_impossible_size_in_hdf5(tmp_path, refused):
         dataset = file.create_dataset("x", (10**6,) * 3, "f8", chunks=(8, 8, 8))
         dataset.attrs["MATLAB_class"] = np.bytes_("double")
     refused(path, "this machine has")
+
+
+def test_an_unreadable_struct_does_not_hide_the_array_beside_it(tmp_path):
+    path, x = tmp_path / "x.mat", np.arange(24.0).reshape(2, 3, 4)
+    scipy.io.savemat(path, {"X": x, "notes": {"dose": np.ones(1)}})
+    content = bytearray(path.read_bytes())
+    field = content.index(b"\x0e\0\0\0", content.index(b"dose"))
+    content[field] = 0x05  # the field's tag no longer says that an array follows
+    path.write_bytes(content)
+    with pytest.warns(UserWarning, match="'notes' cannot be read"):
+        np.testing.assert_array_equal(read(path), x)
+    np.testing.assert_array_equal(read(path, key="X"), x)
+    with pytest.raises(ValueError, match="MATLAB file"):
+        read(path, key="notes.dose")

@@ -13,6 +13,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from ..checks import fits_in_memory
+from ..warning import warn
 from .faults import DAMAGED, most_bytes, parsing
 from .keys import TOO_LARGE
 
@@ -37,15 +38,23 @@ def classic_variables(path: Path, root: str | None) -> Iterator[Variable]:
     """List every variable, and the parts of `root` or, without one, of all."""
     with parsing(KIND):
         listing = scipy.io.whosmat(str(path), appendmat=False)
+    has_others = sum(not name.startswith("__") for name, _, _ in listing) > 1
     for name, shape, kind in listing:
         if name.startswith("__"):
             continue
         # Fields, and an object's class, show only once the whole is loaded.
         if kind in ("struct", "cell", "object") and root in (None, name):
-            _check_declared(shape, path)
-            yield from _loaded_parts(name, _load_classic(path, name, has_parts=True))
-        else:
-            yield Variable(name, kind, shape, partial(_load_array, path, name, kind, shape))
+            try:
+                _check_declared(shape, path)
+                loaded = _load_classic(path, name, has_parts=True)
+            except ValueError:
+                if root is not None or not has_others:
+                    raise
+                warn(f"{name!r} cannot be read, so it is passed over. Set key to the data's name.")
+            else:
+                yield from _loaded_parts(name, loaded)
+                continue
+        yield Variable(name, kind, shape, partial(_load_array, path, name, kind, shape))
 
 
 def _loaded_parts(name: str, value: Any) -> Iterator[Variable]:
