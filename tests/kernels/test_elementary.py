@@ -8,18 +8,18 @@ import pytest
 pytest.importorskip("llvmlite")
 from betatensor.kernels import elementary
 from betatensor.kernels.code import Rows, flattened
-from betatensor.kernels.formula_loop import Signature, Tile, formula_kernel
+from betatensor.kernels.formula_loop import Places, Signature, row_kernel
 from betatensor.kernels.memory import Memory
 
 pytestmark = [pytest.mark.usefixtures("machine"), pytest.mark.parametrize("dtype", ["f4", "f8"])]
 
 
 def in_kernel(function, x):
-    result, memory = np.empty(len(x) + 64, x.dtype), Memory()
-    types = Signature(x.dtype, False, (x.dtype, None), (x.dtype,), ())
-    kernel = formula_kernel(lambda y, values: (function(values), None, None), types)
-    kept, stream = (Rows(memory.packed(a, x.dtype, a.shape)) for a in (result, x))
-    kernel(flattened(Tile(1, len(x), Rows(), (kept, Rows()), (stream,), ())))
+    padded, result, memory = np.pad(x, (0, 64)), np.empty(len(x) + 64, x.dtype), Memory()
+    types = Signature(x.dtype, True, (x.dtype, None), (), ())
+    kernel = row_kernel(lambda y: (function(y), None, None), types)
+    kept, model = (memory.packed(a, x.dtype, a.shape) for a in (result, padded))
+    kernel(flattened((Places(len(x), (Rows(kept), Rows()), (), ()), model)))
     return result[: len(x)]
 
 

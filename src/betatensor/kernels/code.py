@@ -27,6 +27,12 @@ class Rows(NamedTuple):
     address: Int = 0
     stride: Int = 0
 
+    def at(self, row: Int, column: Int, dtype: np.dtype[Any]) -> Int:
+        return self.address + column * dtype.itemsize + row * self.stride
+
+    def below(self, row: Int) -> "Rows":
+        return Rows(self.address + row * self.stride, self.stride)
+
 
 def flattened(arguments: tuple[Any, ...]) -> list[Int]:
     leaves = []

@@ -11,10 +11,11 @@ from .code import Rows
 from .compiler import Kernel, compiled
 from .dense_loop import Box, Side, Sides, Stream, Walk
 from .factored import Expansion, Factored, Factors, expand
-from .formula_loop import Formula, Signature, formula_kernel, types_of
+from .formula_loop import Formula, Signature, types_of
 from .memory import CACHE_LINE, Memory, Stored, aligned_zeros, rounded_up
 from .products import Blocking
 from .staging import SQUARE, staging_kernel
+from .tile_loop import tile_kernel
 
 Matrix = NDArray[Any]
 Pair = Sequence[Matrix | None]  # one for each tensor that the formula can keep
@@ -94,7 +95,7 @@ class Arguments:
         streams = types_of([None if stream is None else stream.values for stream in job.streams])
         has_model, kept = job.rows.model is not None, (job.dtype, job.dtype)
         types = Signature(job.dtype, has_model, kept, streams, types_of(job.scalars))
-        return formula_kernel(job.formula, types)
+        return tile_kernel(job.formula, types)
 
     def _stager(self, stream: Stored) -> Kernel | None:
         values, width = stream.values, self._job.columns.length

@@ -14,10 +14,11 @@ import numpy as np
 
 from .code import Code, Int, Rows, Variable
 from .factored import Expansion, Factors
-from .formula_loop import Tile
+from .formula_loop import Places
 from .memory import Axis
 from .products import Ahead, Blocking, Product, Stretch
 from .staging import Staging
+from .tile_loop import Tile
 from .values import Value, minimum, where
 
 
@@ -143,13 +144,13 @@ def _visit_tile(
                     code.call(f"{method.__name__}_{height}", partial(method, height), arguments)
 
     by_row, by_column = walk.by_row, walk.by_column
-    with code.when(by_row.model.matrix.address != 0):
-        model = product(walk.tiles[0], by_row.model, by_column.model)
-        multiply(blocking.form_model, (model, walk.offset))
-    first, second = (Rows(tile, blocking.tile_stride) for tile in walk.tiles)
+    p, q = (Rows(tile, blocking.tile_stride) for tile in walk.tiles)
     streams = tuple(_tile_of(code, stream, walk, band, columns) for stream in walk.streams)
-    cells = Tile(band.length, columns.length, first, (first, second), streams, walk.scalars)
-    total = code.call_at(walk.formula, cells)
+    places = Places(columns.length, (p, q), streams, walk.scalars)
+    model = product(walk.tiles[0], by_row.model, by_column.model)
+    with code.when(by_row.model.matrix.address == 0):
+        fetched.value = code.constant(0)
+    total = code.call_at(walk.formula, Tile(band.length, places, model, walk.offset))
     for k, tile in enumerate(walk.tiles):
         with code.when(by_column.sums[k].matrix.address != 0):
             multiply(blocking.onto_columns, product(tile, by_row.partners[k], by_column.sums[k]))

@@ -15,7 +15,7 @@ from llvmlite import ir
 from numpy.polynomial import Chebyshev, Polynomial
 from numpy.typing import NDArray
 
-from .values import Value, intrinsic, joined, maximum, minimum, where
+from .values import Value, intrinsic, joined, maximum, minimum, pieces, where
 
 _LN2 = math.log(2)
 _LN2_ERROR = 2.3190468138462996e-17  # ln 2, less the float64 nearest to it
@@ -31,18 +31,31 @@ def _root(x: Value) -> Value:
     if not _has_estimate(x):
         return intrinsic("sqrt", x)
     estimate = _avx512("rsqrt14", x)
+    estimate = _at_most(estimate, 2.0**100)  # so that the root of 0 is 0
     root = x * estimate
-    residual = 1.0 - root * estimate  # NaN at 0 and at infinity
-    return where(residual == residual, root * 0.5 * residual + root, x)
+    root += root * (0.5 - root * _halved(estimate))
+    # At infinity that is NaN, and this is infinite. Elsewhere it is never the greater.
+    if_infinite = x - float(np.finfo(x.dtype).max)
+    return where(root > if_infinite, root, if_infinite)
 
 
 def _reciprocal_root(x: Value) -> Value:
     if not _has_estimate(x):
         return 1.0 / intrinsic("sqrt", x)
     estimate = _avx512("rsqrt14", x)
-    residual = 1.0 - x * estimate * estimate
+    residual = 0.5 - x * estimate * _halved(estimate)
     # At 0 and at infinity that is NaN, and any positive number leaves the estimate as it is.
-    return estimate * 0.5 * where(residual < 1.0, residual, 1.0) + estimate
+    return estimate + estimate * _at_most(residual, 0.5)
+
+
+def _halved(x: Value) -> Value:
+    """Half of a normal float32, without the multipliers, for which everything else waits."""
+    return (x.view(np.int32) - 2**23).view(np.float32)
+
+
+def _at_most(x: Value, bound: float) -> Value:
+    """NaN becomes the bound."""
+    return where(x < bound, x, bound)
 
 
 def _has_estimate(x: Value) -> bool:
@@ -58,8 +71,8 @@ def _avx512(name: str, x: Value, before: Sequence[int] = (), after: Sequence[int
     """An instruction for which LLVM has no portable name, with its immediate operands."""
     lanes, parts = 64 // x.dtype.itemsize, []
     name = f"llvm.x86.avx512.{name}.{'ps' if x.dtype == np.float32 else 'pd'}.512"
-    for start in range(0, x.register.type.count, lanes):
-        part, every_lane = x.shuffled(range(start, start + lanes)).register, ir.IntType(lanes)(-1)
+    for piece in pieces(x, lanes):
+        part, every_lane = piece.register, ir.IntType(lanes)(-1)
         operands = [
             part,
             *map(ir.IntType(32), before),

@@ -1,4 +1,4 @@
-"""The loop that runs a traced formula over a tile."""
+"""A traced formula on vectors of cells, and the loop that runs it along one row."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -7,23 +7,12 @@ import numpy as np
 
 from .code import Code, Int, Rows, Variable
 from .compiler import Kernel, compiled
-from .values import Value, total, where
+from .values import Value, joined, pieces, total, where
 
 # Takes the model's values, each stream's values and each scalar; any may be None. Returns two
 # arrays to keep and one to add up; any may be None. It must be hashable: it names its kernel.
 Formula = Callable[..., Sequence[Any]]
 Types = tuple[np.dtype[Any] | None, ...]
-
-
-class Tile(NamedTuple):
-    """What a formula's kernel takes. `model` and `kept` are padded to whole steps."""
-
-    rows: Int
-    columns: Int
-    model: Rows
-    kept: tuple[Rows, Rows]
-    streams: tuple[Rows, ...]
-    scalars: tuple[Int, ...]
 
 
 class Signature(NamedTuple):
@@ -36,51 +25,88 @@ class Signature(NamedTuple):
     scalars: Types
 
 
+class Places(NamedTuple):
+    """Where a formula's arguments and results lie. `kept` is padded to whole steps."""
+
+    columns: Int
+    kept: tuple[Rows, Rows]
+    streams: tuple[Rows, ...]
+    scalars: tuple[Int, ...]
+
+    @classmethod
+    def example(cls, types: Signature) -> "Places":
+        return cls(0, (Rows(), Rows()), (Rows(),) * len(types.streams), (0,) * len(types.scalars))
+
+
 def types_of(arrays: Sequence[Any]) -> Types:
     return tuple(None if array is None else array.dtype for array in arrays)
 
 
-def formula_kernel(formula: Formula, types: Signature) -> Kernel:
-    streams, scalars = (Rows(),) * len(types.streams), (0,) * len(types.scalars)
-    example = Tile(0, 0, Rows(), (Rows(), Rows()), streams, scalars)
-    return compiled(apply_formula, (formula, types), example)
+def row_kernel(formula: Formula, types: Signature) -> Kernel:
+    """It takes `Places` and the address of the model's values, and returns the formula's sum."""
+    return compiled(apply_along_row, (formula, types), (Places.example(types), 0))
 
 
-def apply_formula(formula: Formula, types: Signature, code: Code, tile: Tile) -> Value:
-    """Run `formula` over a tile. Lanes past its last column keep 0, and add nothing to the sum."""
-    working, lanes = types.working, code.machine.lanes(types.working)
-    step = code.machine.step(working)
-    scalars = [
-        None if dtype is None else code.load(address, dtype)
-        for address, dtype in zip(tile.scalars, types.scalars, strict=True)
-    ]
+def apply_along_row(
+    formula: Formula, types: Signature, code: Code, call: tuple[Places, Int]
+) -> Value:
+    (places, model), dtype, step = call, types.working, code.machine.step(types.working)
+    visits, whole = Visits(formula, types, code, places), places.columns & -step
 
-    def visit(row: Value, column: Value, width: int, count: Value | None) -> Value | None:
-        def place(rows: Rows, dtype: np.dtype[Any]) -> Value:
-            return rows.address + row * rows.stride + column * dtype.itemsize
+    def visit(column: Value, width: int, ragged: bool) -> None:
+        y = code.load(model + column * dtype.itemsize, dtype, width)
+        visits.visit([0], column, width, y, ragged)
+
+    for column in code.range(0, whole, step):
+        visit(column, step, ragged=False)
+    for column in code.range(whole, places.columns, visits.lanes):
+        visit(column, visits.lanes, ragged=True)
+    return visits.total()
+
+
+class Visits:
+    """Applies the formula to some cells, stores what it keeps, and adds up its sum."""
+
+    def __init__(self, formula: Formula, types: Signature, code: Code, places: Places) -> None:
+        self._formula, self._types, self._code, self._places = formula, types, code, places
+        self.lanes = code.machine.lanes(types.working)
+        self._scalars = [
+            None if dtype is None else code.load(address, dtype)
+            for address, dtype in zip(places.scalars, types.scalars, strict=True)
+        ]
+        self._sums = Variable(code.zeros(types.working, self.lanes))
+
+    def visit(
+        self, rows: Sequence[Int], column: Value, width: int, y: Value, ragged: bool = False
+    ) -> None:
+        """The model `y` is one vector, with `width` cells from each of the `rows`.
+
+        A `ragged` visit, of one row, may pass its end. Lanes there keep 0, and add nothing.
+        """
+        code, types, places = self._code, self._types, self._places
+        count = places.columns - column if ragged else None
+
+        def read(stream: Rows, dtype: np.dtype[Any]) -> Value:
+            return joined(
+                [code.load(stream.at(r, column, dtype), dtype, width, count) for r in rows]
+            )
 
         def inside(value: Value) -> Value:
-            value = value.spread(width)
+            value = value.spread(y.lanes)
             return value if count is None else where(code.first_lanes(count, width), value, 0.0)
 
-        y = code.load(place(tile.model, working), working, width) if types.has_model else None
         streams = [
-            None if dtype is None else code.load(place(rows, dtype), dtype, width, count)
-            for rows, dtype in zip(tile.streams, types.streams, strict=True)
+            None if dtype is None else read(stream, dtype)
+            for stream, dtype in zip(places.streams, types.streams, strict=True)
         ]
-        *kept, term = formula(y, *streams, *scalars)
-        for rows, dtype, value in zip(tile.kept, types.kept, kept, strict=True):
+        *kept, term = self._formula(y if types.has_model else None, *streams, *self._scalars)
+        for place, dtype, value in zip(places.kept, types.kept, kept, strict=True):
             if dtype is not None and value is not None:
-                code.store(place(rows, dtype), inside(value).astype(dtype))
-        return None if term is None else inside(term)
+                for row, own in zip(rows, pieces(inside(value).astype(dtype), width), strict=True):
+                    code.store(place.at(row, column, dtype), own)
+        if term is not None:
+            for own in pieces(inside(term), self.lanes):
+                self._sums.value += own
 
-    sums, ragged_sums = (Variable(code.zeros(working, width)) for width in (step, lanes))
-    whole, padded = tile.columns & -step, (tile.columns + (step - 1)) & -step
-    for row in code.range(0, tile.rows):
-        for column in code.range(0, whole, step):
-            if (term := visit(row, column, step, None)) is not None:
-                sums.value += term
-        for column in code.range(whole, padded, lanes):
-            if (term := visit(row, column, lanes, tile.columns - column)) is not None:
-                ragged_sums.value += term
-    return total(sums.value.astype(np.float64)) + total(ragged_sums.value.astype(np.float64))
+    def total(self) -> Value:
+        return total(self._sums.value.astype(np.float64))

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ..backends import team
 from .code import Rows, flattened
 from .compiler import compiled, host
-from .formula_loop import Formula, Signature, formula_kernel, types_of
+from .formula_loop import Formula, Signature, row_kernel, types_of
 from .listed_loop import CHUNK, Kept, ListedWalk, walk_cells
 from .memory import Memory, aligned_zeros, rounded_up
 from .nest import Nest, Table
@@ -78,7 +78,7 @@ class _Runner:
             ]
             arrays = self._kept, evaluation.streams, evaluation.scalars
             types = Signature(model_type, True, *map(types_of, arrays))
-            self._formula = formula_kernel(evaluation.formula, types)
+            self._formula = row_kernel(evaluation.formula, types)
         self._partners = [tables and self._pad(self._nest, tables) for tables in job.partners]
 
     def run(self) -> Contracted:

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .code import Code, Int, Rows, Variable
-from .formula_loop import Tile
+from .formula_loop import Places
 from .nest import Loops
 from .values import Value, lane_sums, minimum, total
 
@@ -73,8 +73,8 @@ def walk_cells(
             code.call("form_model", partial(_form_model, model, index_types), arguments)
             p, q = (Rows(kept.values + first * size) for kept in walk.kept)
             streams = tuple(Rows(s.address + first * s.stride) for s in walk.streams)
-            tile = Tile(1, count, Rows(walk.model_values), (p, q), streams, walk.scalars)
-            result.value += code.call_at(walk.formula, tile)
+            places = Places(count, (p, q), streams, walk.scalars)
+            result.value += code.call_at(walk.formula, (places, walk.model_values))
         for kept in walk.kept:
             chunk = Chunk(first, count, walk.lookups, kept.partners)
             for table, sums in enumerate(kept.sums):

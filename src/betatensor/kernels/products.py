@@ -31,18 +31,18 @@ class Stretch(NamedTuple):
 class Ahead(NamedTuple):
     """Rows of data, as long as the tile's, to fetch into the cache meanwhile."""
 
-    data: Rows
-    itemsize: Int
-    rows: Int
+    data: Rows = Rows()
+    itemsize: Int = 0
+    rows: Int = 0
 
 
 class Product(NamedTuple):
-    tile: Int
-    columns: Int
-    rank: Int
-    by_row: Int  # the packed side of the tile's rows
-    by_column: Int
-    ahead: Ahead
+    tile: Int = 0
+    columns: Int = 0
+    rank: Int = 0
+    by_row: Int = 0  # the packed side of the tile's rows
+    by_column: Int = 0
+    ahead: Ahead = Ahead()
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,10 @@ class Blocking:
     @property
     def step(self) -> int:
         return self.machine.step(self.dtype)
+
+    @property
+    def block_columns(self) -> int:
+        return min(self.step, CACHE_LINE // self.size)
 
     @property
     def tile_columns(self) -> int:
@@ -96,25 +100,23 @@ class Blocking:
         own = side.address + component * side.stride + (stretch.first + first) * self.size
         return own, stretch.packed + (first * stretch.rank + component * width) * self.size
 
-    def form_model(self, height: int, code: Code, call: tuple[Product, Int]) -> None:
-        """tile = offset + by_rowᵀ·by_column. Sums that start there are never subnormal."""
-        product, offset = call
-        start = code.load(offset, self.dtype).spread(self.step)
-        for column in code.range(0, product.columns, self.step):
-            self._fetch_ahead(code, product.ahead, column)
-            sums = [Variable(start) for _ in range(height)]
-            for component in code.range(0, product.rank):
-                place = self._in_column_side(product, component, column)
-                vector = code.load(place, self.dtype, self.step)
-                for row, own in enumerate(sums):
-                    own.value += self._row_entry(code, product, component, row) * vector
+    def add_model(
+        self, code: Code, product: Product, top: Value, column: Value, rows: list[Value]
+    ) -> list[Value]:
+        """rows + by_rowᵀ·by_column, for the block of the tile that starts at `top` and `column`."""
+        within, sums = column & (self.step - 1), [Variable(row) for row in rows]
+        product = product._replace(by_row=product.by_row + top * self.size)
+        for component in code.range(0, product.rank):
+            place = self._in_column_side(product, component, column - within) + within * self.size
+            vector = code.load(place, self.dtype, self.block_columns)
             for row, own in enumerate(sums):
-                code.store(self._in_tile(product, row, column), own.value)
+                own.value += self._row_entry(code, product, component, row) * vector
+        return [own.value for own in sums]
 
     def onto_columns(self, height: int, code: Code, product: Product) -> None:
         """by_column += by_row·tile."""
         for column in code.range(0, product.columns, self.step):
-            self._fetch_ahead(code, product.ahead, column)
+            self.fetch_ahead(code, product.ahead, column, self.step)
             cells = self._cells(code, product, height, column, self.step)
             for component in code.range(0, product.rank):
                 place = self._in_column_side(product, component, column)
@@ -138,9 +140,8 @@ class Blocking:
         zeros = code.zeros(self.dtype, lanes)
         sums = [[Variable(zeros) for _ in range(height)] for _ in components]
         for column in code.range(0, product.columns, self.step):
-            self._fetch_ahead(
-                code, product.ahead, column, components[0] >> 1, (product.rank + 1) >> 1
-            )
+            share = components[0] >> 1, (product.rank + 1) >> 1
+            self.fetch_ahead(code, product.ahead, column, self.step, *share)
             for lane in range(0, self.step, lanes):
                 cells = self._cells(code, product, height, column + lane, lanes)
                 for component, own_sums in zip(components, sums, strict=True):
@@ -154,12 +155,12 @@ class Blocking:
             own_totals = totals.shuffled(range(position * height, (position + 1) * height))
             code.store(place, code.load(place, self.dtype, height) + own_totals)
 
-    def _fetch_ahead(
-        self, code: Code, ahead: Ahead, column: Value, first: Int = 0, every: Int = 1
+    def fetch_ahead(
+        self, code: Code, ahead: Ahead, column: Value, width: int, first: Int = 0, every: Int = 1
     ) -> None:
         for row in code.range(first, ahead.rows, every):
             start = ahead.data.address + row * ahead.data.stride
-            for lane in range(0, self.step, CACHE_LINE // self.size):
+            for lane in range(0, width, CACHE_LINE // self.size):
                 code.prefetch(start + (column + lane) * ahead.itemsize)
 
     def _cells(

@@ -205,6 +205,14 @@ def joined(vectors: Sequence[Value]) -> Value:
     return first.shuffled(range(2 * first.register.type.count), second)
 
 
+def pieces(vector: Value, lanes: int) -> list[Value]:
+    """The reverse of `joined`."""
+    if vector.lanes == lanes:
+        return [vector]
+    starts = range(0, vector.register.type.count, lanes)
+    return [vector.shuffled(range(start, start + lanes)) for start in starts]
+
+
 def lane_sums(vectors: Sequence[Value]) -> Value:
     """A vector of each vector's sum. Adding them up together takes a fraction of the shuffles."""
     count, run = len(vectors), vectors[0].register.type.count  # `run` lanes belong to one sum

@@ -1,0 +1,92 @@
+"""The first half of a dense tile: the model's values, and the formula on them.
+
+It goes along a few rows at a time, in blocks that stay in the registers. So one block's divisions
+and roots run beside the next block's multiply-adds.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .code import Code, Int, Rows, Variable
+from .compiler import Kernel, compiled
+from .formula_loop import Formula, Places, Signature, Visits
+from .products import Blocking, Product
+from .values import Value, joined, minimum, pieces, where
+
+_STRIP = 4  # rows; more would be no faster, and slower to compile
+
+
+class Tile(NamedTuple):
+    rows: Int
+    places: Places
+    model: Product
+    offset: Int
+
+
+def tile_kernel(formula: Formula, types: Signature) -> Kernel:
+    """It takes a `Tile`, and returns the formula's sum."""
+    return compiled(apply_to_tile, (formula, types), Tile(0, Places.example(types), Product(), 0))
+
+
+def apply_to_tile(formula: Formula, types: Signature, code: Code, tile: Tile) -> Value:
+    total = Variable(code.zeros(np.float64))
+    for top in code.range(0, tile.rows, _STRIP):
+        total.value += _Strip(formula, types, code, tile, top).walk()
+    return total.value
+
+
+class _Strip:
+    """Some rows of a tile. A block of them is one long vector: row after row."""
+
+    def __init__(
+        self, formula: Formula, types: Signature, code: Code, tile: Tile, top: Value
+    ) -> None:
+        self._types, self._code, self._tile, self._top = types, code, tile, top
+        self._blocking = blocking = Blocking(code.machine, types.working)
+        self._rows, self._width = minimum(tile.rows - top, _STRIP), blocking.block_columns
+        self._offset = code.load(tile.offset, types.working).spread(self._width)
+        # With a stride that is known now, these rows need no registers for their addresses.
+        p, q = (Rows(kept.address, blocking.tile_stride).below(top) for kept in tile.places.kept)
+        streams = tuple(stream.below(top) for stream in tile.places.streams)
+        self._places = tile.places._replace(kept=(p, q), streams=streams)
+        self._visits = Visits(formula, types, code, self._places)
+
+    def walk(self) -> Value:
+        code, columns, width = self._code, self._places.columns, self._width
+        whole = where(self._rows == _STRIP, columns & -width, 0)
+        # The model is a block ahead, so that the formula never waits for it.
+        ready = Variable(self._model(code.constant(0)))
+        for column in code.range(0, whole, width):
+            coming = self._model(minimum(column + width, whole - width))
+            self._fetch_ahead(column)
+            self._visits.visit(range(_STRIP), column, width, ready.value)
+            ready.value = coming
+        step = self._blocking.step
+        for column in code.range(whole, (columns + (step - 1)) & -step, width):
+            self._fetch_ahead(column)
+            self._visit_ragged(column)
+        return self._visits.total()
+
+    def _model(self, column: Value) -> Value:
+        rows = [self._offset] * _STRIP
+        if self._types.has_model:
+            rows = self._blocking.add_model(self._code, self._tile.model, self._top, column, rows)
+        return joined(rows)
+
+    def _fetch_ahead(self, column: Value) -> None:
+        if self._types.has_model:
+            share = self._top // _STRIP, self._blocking.band // _STRIP
+            self._blocking.fetch_ahead(
+                self._code, self._tile.model.ahead, column, self._width, *share
+            )
+
+    def _visit_ragged(self, column: Value) -> None:
+        """One vector at a time, so the model waits where the first result will go."""
+        code, lanes, model = self._code, self._visits.lanes, self._places.kept[0]
+        for row, own in enumerate(pieces(self._model(column), self._width)):
+            code.store(model.at(row, column, own.dtype), own)
+        for row in code.range(0, self._rows):
+            for first in code.range(column, column + self._width, lanes):
+                y = code.load(model.at(row, first, self._types.working), self._types.working, lanes)
+                self._visits.visit([row], first, lanes, y, ragged=True)
