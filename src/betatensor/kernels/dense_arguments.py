@@ -12,7 +12,8 @@ from .compiler import Kernel, compiled
 from .dense_loop import Box, Side, Sides, Stream, Walk
 from .factored import Expansion, Factored, Factors, expand
 from .formula_loop import Formula, Signature, types_of
-from .memory import CACHE_LINE, Memory, Stored, aligned_zeros, rounded_up
+from .machine import CACHE_LINE
+from .memory import Memory, Stored, aligned_zeros, rounded_up
 from .products import Blocking
 from .staging import SQUARE, staging_kernel
 from .tile_loop import tile_kernel

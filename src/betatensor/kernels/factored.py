@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .code import Code, Int, Rows, Variable
-from .values import maximum, minimum
+from .values import Value, maximum, minimum
 
 _COMPONENTS = 4  # at once
 
@@ -39,22 +39,38 @@ class Expansion(NamedTuple):
 
 def expand(dtype: np.dtype[Any], code: Code, call: Expansion) -> None:
     """Write some columns of the side to the buffer. Each run overwrites what the last one spilt."""
-    factors, size, step = call.factors, dtype.itemsize, code.machine.step(dtype)
-    stop = call.first + call.length
+    factors, stop = call.factors, call.first + call.length
+    table = Rows(factors.table, factors.runs * dtype.itemsize)
     for i in code.range(call.first // factors.run, (stop - 1) // factors.run + 1):
         start = i * factors.run
         first, last = maximum(call.first - start, 0), minimum(stop - start, factors.run)
         for block in code.range(0, call.rank, _COMPONENTS):
             # Past the rank, the last component is made again.
             components = [minimum(block + r, call.rank - 1) for r in range(_COMPONENTS)]
-            for k in code.range(first, last, step):
-                sums = [Variable(code.zeros(dtype, step)) for _ in components]
-                for c in code.range(0, factors.inner):
-                    row = factors.factor.address + c * factors.factor.stride
-                    vector = code.load(row + k * size, dtype, step)
-                    for r, own in zip(components, sums, strict=True):
-                        entry = ((c * call.rank + r) * factors.runs + i) * size
-                        own.value += code.load(factors.table + entry, dtype) * vector
-                for r, own in zip(components, sums, strict=True):
-                    row = factors.buffer.address + r * factors.buffer.stride
-                    code.store(row + (start + k - call.first) * size, own.value)
+            entries = [table.at(r, i, dtype) for r in components]
+            targets = [factors.buffer.at(r, start - call.first, dtype) for r in components]
+            for k in code.range(first, last, code.machine.line(dtype)):
+                sums = _sums(dtype, code, factors, entries, table.stride * call.rank, k)
+                for target, own in zip(targets, sums, strict=True):
+                    code.store(target + k * dtype.itemsize, own)
+    coming = (stop + call.length) // factors.run
+    for row in code.range(0, factors.inner * call.rank):
+        code.prefetch(table.at(row, coming, dtype))
+
+
+def _sums(
+    dtype: np.dtype[Any], code: Code, factors: Factors, entries: list[Int], stride: Int, k: Value
+) -> list[Value]:
+    """For some `entries` of the table, which lie `stride` apart along c, a vector from `k` on."""
+    lanes, factor = code.machine.line(dtype), factors.factor
+    sums = [Variable(code.zeros(dtype, lanes)) for _ in entries]
+    # Addresses advance by additions: LLVM would leave each multiplication in the loop.
+    offset = Variable(code.constant(0))
+    for row in code.range(
+        factor.at(0, k, dtype), factor.at(factors.inner, k, dtype), factor.stride
+    ):
+        vector = code.load(row, dtype, lanes)
+        for entry, own in zip(entries, sums, strict=True):
+            own.value += code.load(entry + offset.value, dtype) * vector
+        offset.value += stride
+    return [own.value for own in sums]

@@ -93,7 +93,7 @@ def _form_model(
     for group in code.range(0, chunk.length, lanes):
         for lane in code.range(0, minimum(chunk.length - group, lanes)):
             cell = _Cell(code, loops, index_types, chunk, chunk.first + group + lane)
-            vector = cell.contracted(range(len(index_types)), range(len(loops.holders)))
+            vector = cell.contracted(range(len(index_types)), loops.turning)
             code.store(vectors + lane * vector_bytes, vector)
         stored = [code.load(vectors + lane * vector_bytes, dtype, lanes) for lane in range(lanes)]
         code.store(values + group * dtype.itemsize, lane_sums(stored) + offset)
@@ -103,16 +103,19 @@ def _add_onto(
     loops: Loops, index_types: IndexTypes, target: int, code: Code, call: tuple[Chunk, Int, Int]
 ) -> None:
     chunk, values, sums = call
-    own = loops.of_table(target)
+    own = [loop for loop in loops.turning if loop in loops.of_table(target)]
+    summed = [loop for loop in loops.turning if loop not in own]
     others = [table for table in range(len(index_types)) if table != target]
-    summed = [loop for loop in range(len(loops.holders)) if loop not in own]
+    varying = loops.varying(others, loops.turning)
+    steady = [table for table in others if table not in varying]
     strand = CHUNK // _STRANDS
     for start in code.range(chunk.first, chunk.first + minimum(chunk.length, strand)):
         for number in code.range(start, chunk.first + chunk.length, strand):
             cell = _Cell(code, loops, index_types, chunk, number)
             weight = code.load(values + number * loops.dtype.itemsize, loops.dtype)
+            weight = cell.contracted(steady, [], weight)
             for _ in cell.turns(own):
-                term = weight * cell.contracted(others, summed)
+                term = cell.contracted(varying, summed, weight)
                 place = cell.place(target)
                 if target in loops.summed_by_lane:
                     place *= loops.lanes
@@ -128,7 +131,9 @@ class _Cell:
         self, code: Code, loops: Loops, index_types: IndexTypes, chunk: Chunk, number: Value
     ) -> None:
         self._code, self._loops, self._tables = code, loops, chunk.tables
-        self._positions: dict[int, Int] = {}
+        self._positions: dict[int, Int] = {
+            loop: 0 for loop in range(len(loops.holders)) if loop not in loops.turning
+        }
         self._rows = [
             0 if name is None else code.load(lookup + number * np.dtype(name).itemsize, name)
             for lookup, name in zip(chunk.lookups, index_types, strict=True)
@@ -144,7 +149,7 @@ class _Cell:
             other for other in range(len(self._loops.lengths)) if other not in self._positions
         )
         unrolled = math.prod(len(self._loops.positions(other)) for other in unopened) <= _UNROLLED
-        if len(turns) == 1 or unrolled:
+        if unrolled:
             positions: Iterable[Int] = turns
         else:
             positions = self._code.range(turns.start, turns.stop, turns.step)
@@ -153,17 +158,17 @@ class _Cell:
             yield from self.turns(loops[1:])
         del self._positions[loop]
 
-    def contracted(self, tables: Sequence[int], summed: Sequence[int]) -> Value:
+    def contracted(self, tables: Sequence[int], summed: Sequence[int], *factors: Value) -> Value:
         """The product of `tables`, summed over some loops. A factor stays outside those it can."""
-        inner = [t for t in tables if set(self._loops.of_table(t)) & set(summed)]
-        factors = [self._entry(table) for table in tables if table not in inner]
+        inner = self._loops.varying(tables, summed)
+        factors += tuple(self._entry(table) for table in tables if table not in inner)
         if summed:
             # Adding to -0.0 changes nothing, so LLVM drops the first addition.
             zeros = self._code.constant(-0.0, self._loops.dtype).spread(self._loops.lanes)
             sums = Variable(zeros)
             for _ in self.turns(summed[:1]):
                 sums.value += self.contracted(inner, summed[1:])
-            factors.append(sums.value)
+            factors += (sums.value,)
         return functools.reduce(operator.mul, factors)
 
     def lanes_of(self, table: int) -> int | None:

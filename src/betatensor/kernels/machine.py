@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike
 
+CACHE_LINE = 64
+
 
 @dataclass(frozen=True)
 class Machine:
@@ -40,6 +42,10 @@ class Machine:
     def lanes(self, dtype: DTypeLike) -> int:
         """The numbers in one register."""
         return self.vector_bytes // np.dtype(dtype).itemsize
+
+    def line(self, dtype: DTypeLike) -> int:
+        """The numbers of each row that a loop over four rows takes at once."""
+        return min(self.step(dtype), CACHE_LINE // np.dtype(dtype).itemsize)
 
     def step(self, dtype: DTypeLike) -> int:
         """The numbers that a loop takes at once: two registers hide each other's latency."""

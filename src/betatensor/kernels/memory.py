@@ -8,8 +8,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from .code import Int, Rows
 from .compiler import Kernel
-
-CACHE_LINE = 64
+from .machine import CACHE_LINE
 
 
 class Indices:

@@ -35,6 +35,15 @@ class Loops(NamedTuple):
     def of_table(self, table: int) -> list[int]:
         return [loop for loop, tables in enumerate(self.holders) if table in tables]
 
+    def varying(self, tables: Sequence[int], loops: Sequence[int]) -> list[int]:
+        """Those of `tables` that vary with any of `loops`."""
+        return [table for table in tables if any(table in self.holders[loop] for loop in loops)]
+
+    @property
+    def turning(self) -> list[int]:
+        """The loops that have more than one turn."""
+        return [loop for loop in range(len(self.holders)) if len(self.positions(loop)) > 1]
+
 
 class Nest:
     """Letters that the same tables hold make one loop, and the longest loop gets the lanes."""

@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .code import Code, Int, Rows, Variable
-from .machine import Machine
-from .memory import CACHE_LINE
+from .machine import CACHE_LINE, Machine
 from .values import Value, lane_sums
 
 _ROW_BYTES = 2048  # two tiles about fill the first-level cache
@@ -63,10 +62,6 @@ class Blocking:
         return self.machine.step(self.dtype)
 
     @property
-    def block_columns(self) -> int:
-        return min(self.step, CACHE_LINE // self.size)
-
-    @property
     def tile_columns(self) -> int:
         return _ROW_BYTES // self.size
 
@@ -91,6 +86,8 @@ class Blocking:
                 if adds:
                     sums += code.load(own, self.dtype, width, count)
                 code.store(own, sums, count)
+                for lane in range(0, width, CACHE_LINE // self.size):
+                    code.prefetch(own + (stretch.length + lane) * self.size)
                 code.store(packed, code.zeros(self.dtype, width))
 
     def _places(
@@ -108,7 +105,7 @@ class Blocking:
         product = product._replace(by_row=product.by_row + top * self.size)
         for component in code.range(0, product.rank):
             place = self._in_column_side(product, component, column - within) + within * self.size
-            vector = code.load(place, self.dtype, self.block_columns)
+            vector = code.load(place, self.dtype, rows[0].lanes)
             for row, own in enumerate(sums):
                 own.value += self._row_entry(code, product, component, row) * vector
         return [own.value for own in sums]

@@ -44,7 +44,7 @@ class _Strip:
     ) -> None:
         self._types, self._code, self._tile, self._top = types, code, tile, top
         self._blocking = blocking = Blocking(code.machine, types.working)
-        self._rows, self._width = minimum(tile.rows - top, _STRIP), blocking.block_columns
+        self._rows, self._width = minimum(tile.rows - top, _STRIP), code.machine.line(types.working)
         self._offset = code.load(tile.offset, types.working).spread(self._width)
         # With a stride that is known now, these rows need no registers for their addresses.
         p, q = (Rows(kept.address, blocking.tile_stride).below(top) for kept in tile.places.kept)
