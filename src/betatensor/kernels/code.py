@@ -4,6 +4,7 @@ Addresses are plain integers, and strides are in bytes. A function takes a tuple
 may be nested and named, and returns a float64.
 """
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
@@ -29,6 +30,11 @@ class Rows(NamedTuple):
 
     def at(self, row: Int, column: Int, dtype: np.dtype[Any]) -> Int:
         return self.address + column * dtype.itemsize + row * self.stride
+
+    def down(self, row: Int, column: Int, dtype: np.dtype[Any], count: int) -> list[Int]:
+        """Addresses in `count` rows. Each follows from the last, which spares registers."""
+        strides = [self.stride] * (count - 1)
+        return list(itertools.accumulate(strides, initial=self.at(row, column, dtype)))
 
     def below(self, row: Int) -> "Rows":
         return Rows(self.address + row * self.stride, self.stride)
@@ -184,9 +190,9 @@ class Code:
                 registers = [value.register, pointer, _I32(1), mask.register]
                 self.invoke(_masked("store", value), ir.VoidType(), registers)
 
-    def prefetch(self, address: Value) -> None:
-        """A hint to bring data into the second-level cache. It cannot fault, at any address."""
-        registers = [self._pointer(address, ir.IntType(8)), _I32(0), _I32(2), _I32(1)]
+    def prefetch(self, address: Value, level: int = 2) -> None:
+        """A hint to bring data into that level of the cache. It cannot fault, at any address."""
+        registers = [self._pointer(address, ir.IntType(8)), _I32(0), _I32(4 - level), _I32(1)]
         self.invoke("llvm.prefetch.p0i8", ir.VoidType(), registers)
 
 

@@ -72,18 +72,21 @@ def _copy_rows(dtype: np.dtype[np.generic], step: int, code: Code, tile: Staging
 
 def _transpose(dtype: np.dtype[np.generic], step: int, code: Code, tile: Staging) -> None:
     """At a ragged edge, the last squares move back over their neighbours."""
-    size, stride = dtype.itemsize, tile.across.stride
     lanes = max(SQUARE, step // 2)
     for wanted_column in code.range(0, tile.columns, lanes):
         column = minimum(wanted_column, tile.columns - lanes)
+        source = Rows(tile.source, tile.across.stride).below(tile.first_column + column)
+        target = Rows(tile.buffer.at(0, column, dtype), tile.buffer.stride)
         for wanted_row in code.range(tile.first_row, tile.first_row + tile.rows, SQUARE):
             row = minimum(wanted_row, tile.height - SQUARE)
-            corner = tile.source + row * size + (tile.first_column + column) * stride
-            pieces = [code.load(corner + stride * lane, dtype, SQUARE) for lane in range(lanes)]
-            vectors = [joined(pieces[first::SQUARE]) for first in range(SQUARE)]
-            target = tile.buffer.address + (row - tile.first_row) * tile.buffer.stride
-            for within, vector in enumerate(_transposed_squares(vectors, lanes)):
-                code.store(target + tile.buffer.stride * within + column * size, vector)
+            tops = [code.load(place, dtype, SQUARE) for place in source.down(0, row, dtype, lanes)]
+            vectors = [joined(tops[first::SQUARE]) for first in range(SQUARE)]
+            places = target.down(row - tile.first_row, 0, dtype, SQUARE)
+            for place, vector in zip(places, _transposed_squares(vectors, lanes), strict=True):
+                code.store(place, vector)
+            # No processor foresees reads in this order. Each square fetches for some later columns.
+            for place in source.down(2 * lanes + (wanted_row & (lanes - 1)), row, dtype, SQUARE):
+                code.prefetch(place, level=1)
 
 
 def _transposed_squares(vectors: Sequence[Value], lanes: int) -> list[Value]:
