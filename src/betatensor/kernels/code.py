@@ -96,6 +96,7 @@ class Variable:
 class Code:
     def __init__(self, machine: Machine, builder: Any) -> None:
         self.machine, self.builder = machine, builder
+        self.divides = False  # whether any code so far does
 
     def constant(self, number: float, dtype: DTypeLike = np.int64) -> Value:
         with np.errstate(over="ignore", under="ignore"):

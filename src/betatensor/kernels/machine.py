@@ -35,6 +35,11 @@ class Machine:
         return self.vector_bytes == 64
 
     @property
+    def has_quick_divider(self) -> bool:
+        """Whether a root takes about as long as ten multiply-adds, rather than forty."""
+        return self.cpu.startswith("znver")
+
+    @property
     def band(self) -> int:
         """The rows of a tile. With a step for each, their sums fill half of the registers."""
         return self.registers // 4

@@ -105,10 +105,11 @@ class Value:
         return self._combine(self, other, "fmul", "mul")
 
     def __truediv__(self, other: Operand) -> "Value":
+        self.code.divides = True
         return self._combine(self, other, "fdiv", "")
 
     def __rtruediv__(self, other: Operand) -> "Value":
-        return self._combine(other, self, "fdiv", "")
+        return alike(self, other)[1] / self
 
     def __floordiv__(self, other: Operand) -> "Value":
         """For integers that are not negative."""
