@@ -55,13 +55,15 @@ class _Strip:
     def walk(self) -> Value:
         code, columns, width = self._code, self._places.columns, self._width
         whole = where(self._rows == _STRIP, columns & -width, 0)
-        # The model is a block ahead, so that the formula never waits for it.
-        ready = Variable(self._model(code.constant(0)))
+        # The model is a block ahead, so that the formula never waits for it. The formula takes
+        # half a block on either side of it, since a whole one would not fit the registers.
+        ready, half = Variable(self._model(code.constant(0))), _STRIP // 2
         for column in code.range(0, whole, width):
-            coming = self._model(minimum(column + width, whole - width))
+            upper, lower = pieces(ready.value, half * width)
+            self._visits.visit(range(half), column, width, upper)
+            ready.value = self._model(minimum(column + width, whole - width))
+            self._visits.visit(range(half, _STRIP), column, width, lower)
             self._fetch_ahead(column)
-            self._visits.visit(range(_STRIP), column, width, ready.value)
-            ready.value = coming
         step = self._blocking.step
         for column in code.range(whole, (columns + (step - 1)) & -step, width):
             self._fetch_ahead(column)
