@@ -15,7 +15,8 @@ from llvmlite import ir
 from numpy.polynomial import Chebyshev, Polynomial
 from numpy.typing import NDArray
 
-from .values import Value, intrinsic, joined, maximum, minimum, pieces, where
+from .code import Variable
+from .values import Value, any_lane, intrinsic, joined, maximum, minimum, pieces, where
 
 _LN2 = math.log(2)
 _LN2_ERROR = 2.3190468138462996e-17  # ln 2, less the float64 nearest to it
@@ -87,7 +88,7 @@ def _avx512(name: str, x: Value, before: Sequence[int] = (), after: Sequence[int
 
 def log2(x: Value) -> Value:
     whole, fraction = _split_log2(x)
-    return whole + fraction if _fills_avx512(x) else _with_ends(x, whole + fraction, -math.inf)
+    return whole + fraction
 
 
 def expm1(x: Value) -> Value:
@@ -139,7 +140,7 @@ _CHEAP_POWERS: dict[float, Callable[[Value], Value]] = {
 
 
 def _split_log2(x: Value) -> tuple[Value, Value]:
-    """log2 of a positive, finite `x`, as a whole number and a fraction below 0.6 in size."""
+    """log2 as a whole number, which is infinite at the ends, and a fraction below 0.6 in size."""
     split, highest = (_split_by_avx512, 1.5) if _fills_avx512(x) else (_split_by_bits, math.sqrt(2))
     whole, mantissa = split(x)
     # ln m = 2·atanh(s), whose series in s² is short.
@@ -148,7 +149,7 @@ def _split_log2(x: Value) -> tuple[Value, Value]:
 
 
 def _split_by_avx512(x: Value) -> tuple[Value, Value]:
-    """The exponent, which is infinite at the ends, and a mantissa from 0.75 to 1.5."""
+    """The exponent, and a mantissa from 0.75 to 1.5."""
     mantissa = _avx512("mask.getmant", x, before=[_FROM_THREE_QUARTERS], after=[_USUAL_ROUNDING])
     exponent, carry = (_avx512("mask.getexp", v, after=[_USUAL_ROUNDING]) for v in (x, mantissa))
     return exponent - carry, mantissa
@@ -157,15 +158,20 @@ def _split_by_avx512(x: Value) -> tuple[Value, Value]:
 def _split_by_bits(x: Value) -> tuple[Value, Value]:
     """The exponent, and a mantissa from √½ to √2."""
     info, unsigned = np.finfo(x.dtype), np.dtype(f"u{x.dtype.itemsize}")
-    subnormal = x < float(info.tiny)
-    bits = where(subnormal, x * 2.0**info.nmant, x).view(unsigned)
+    one, root_half, tiny, infinity = (
+        int(x.dtype.type(value).view(unsigned))
+        for value in (1, math.sqrt(0.5), info.tiny, math.inf)
+    )
+    normal, bias = Variable(x), Variable(x.code.constant(info.maxexp - 1, x.dtype).spread(x.lanes))
+    with x.code.when(any_lane(x.view(unsigned) - tiny >= infinity - tiny)):  # seldom
+        subnormal = x < float(info.tiny)
+        normal.value = where(subnormal, x * 2.0**info.nmant, x)
+        shift = where(subnormal, x.code.constant(-info.nmant, x.dtype), 0.0)
+        bias.value -= _with_ends(x, shift, at_zero=-math.inf)
     # This sum carries into the exponent just where the mantissa reaches √2.
-    one, root_half = (int(x.dtype.type(value).view(unsigned)) for value in (1, math.sqrt(0.5)))
-    bits += one - root_half
+    bits = normal.value.view(unsigned) + (one - root_half)
     mantissa = ((bits & (2**info.nmant - 1)) + root_half).view(x.dtype)
-    biased = (bits >> info.nmant).astype(np.int32).astype(x.dtype)
-    bias = x.code.constant(info.maxexp - 1, x.dtype)
-    return biased - where(subnormal, bias + info.nmant, bias), mantissa
+    return (bits >> info.nmant).astype(np.int32).astype(x.dtype) - bias.value, mantissa
 
 
 def _with_ends(x: Value, regular: Value, at_zero: float) -> Value:

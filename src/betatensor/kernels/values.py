@@ -184,6 +184,13 @@ def minimum(value: Value, bound: Operand) -> Value:
     return where(value > bound, bound, value)
 
 
+def any_lane(mask: Value) -> Value:
+    builder, bits = mask.code.builder, ir.IntType(mask.register.type.count)
+    return Value(
+        mask.code, builder.icmp_unsigned("!=", builder.bitcast(mask.register, bits), bits(0)), bool
+    )
+
+
 def intrinsic(name: str, *operands: Operand) -> Value:
     """One of LLVM's own functions whose operands and result all have one type."""
     first, *others = alike(*operands)
