@@ -1,4 +1,4 @@
-"""Keeping the temporaries of array operations in the process. Kernels make none."""
+"""Keeping the temporaries of a pass in the process."""
 
 import ctypes
 import functools
@@ -11,7 +11,7 @@ _BYTES = 31 * 2**20  # glibc adapts to blocks of up to 32 MiB
 def expect_temporaries() -> None:
     """Free one large, untouched block, as any program that uses large arrays does.
 
-    Until then glibc hands each tile's temporaries back to the system, only to fault them in again,
+    Until then glibc hands each pass's temporaries back to the system, only to fault them in again,
     which can more than double an iteration's time. No setting changes, and the user's own prevail.
     """
     if platform.libc_ver()[0] == "glibc":

@@ -1,9 +1,10 @@
 """The threads of one fit, and how work is shared among them."""
 
+import ctypes
 import itertools
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple, TypeVar
@@ -11,10 +12,32 @@ from typing import NamedTuple, TypeVar
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+BOARD_WORDS = 16
+
+
+class Standby:
+    """Helpers that wait in machine code for work to appear on a `board`, until the `recall`."""
+
+    def __init__(self, helpers: ThreadPoolExecutor) -> None:
+        self.board, self.recall = (ctypes.c_int64 * BOARD_WORDS)(), ctypes.c_int64()
+        self._helpers, self._shifts = helpers, dict[int, Future[object]]()
+
+    def summon(self, shift: Callable[[int], object], seats: int) -> None:
+        """Start a `shift` for each empty seat. Seat 0 is the leader's."""
+        for seat in range(1, seats):
+            if seat not in self._shifts or self._shifts[seat].done():
+                self._shifts[seat] = self._helpers.submit(shift, seat)
+
+    def dismiss(self) -> None:
+        self.recall.value = 1
+        wait(self._shifts.values())
+        self.recall.value = 0
+
 
 class _Team(NamedTuple):
     helpers: ThreadPoolExecutor
     size: int  # with the thread that leads it
+    standby: Standby
 
 
 # A thread has no team while it works on a share, so work inside a share stays on that thread.
@@ -36,8 +59,12 @@ def of(count: int, prepare_thread: Callable[[], None] | None = None) -> Iterator
     helpers = ThreadPoolExecutor(
         max(1, count - 1), thread_name_prefix="betatensor", initializer=prepare_thread
     )
-    with helpers, _joined(_Team(helpers, count)):
-        yield
+    team = _Team(helpers, count, Standby(helpers))
+    with helpers, _joined(team):
+        try:
+            yield
+        finally:
+            team.standby.recall.value = 1
 
 
 def size() -> int:
@@ -45,24 +72,21 @@ def size() -> int:
     return 1 if team is None else team.size
 
 
+def standby() -> Standby:
+    team = _current.get()
+    assert team is not None
+    return team.standby
+
+
 def share_out(work: Callable[[Iterable[Item]], Result], items: Sequence[Item]) -> list[Result]:
     """Give each thread a run of `items`. Fixed shares keep the order of sums, so a fit repeats."""
     count = max(1, min(size(), len(items)))
     edges = [len(items) * share // count for share in range(count + 1)]
-    return _together(work, [items[start:stop] for start, stop in itertools.pairwise(edges)])
-
-
-def queue_up(work: Callable[[Iterable[Item]], object], items: Sequence[Item]) -> None:
-    """Let each thread take the next item when it is free. No result may depend on which does."""
-    _together(work, [iter(items)] * max(1, min(size(), len(items))))
-
-
-def _together(
-    work: Callable[[Iterable[Item]], Result], shares: Sequence[Iterable[Item]]
-) -> list[Result]:
+    shares = [items[start:stop] for start, stop in itertools.pairwise(edges)]
     team = _current.get()
-    if team is None or len(shares) == 1:
-        return [work(shares[0])]
+    if team is None or count == 1:
+        return [work(items)]
+    team.standby.dismiss()
     abandoned = threading.Event()  # after an interrupt, no thread takes another item
     own, *others = (itertools.takewhile(lambda _: not abandoned.is_set(), s) for s in shares)
     try:

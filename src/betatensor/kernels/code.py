@@ -20,6 +20,7 @@ Int = Any  # a Python int where a kernel is called, and a Value inside it
 Body = Callable[["Code", Any], Value | None]
 
 _I32 = ir.IntType(32)
+_ORDER = "seq_cst"
 
 
 class Rows(NamedTuple):
@@ -55,6 +56,12 @@ def _shaped_like(example: Any, leaves: Iterator[Int]) -> Any:
         return next(leaves)
     parts = [_shaped_like(part, leaves) for part in example]
     return type(example)(*parts) if hasattr(example, "_fields") else tuple(parts)
+
+
+def reading_arguments(body: Body, example: Any, code: "Code", call: tuple[Value]) -> Value | None:
+    """`body` as a function of the address at which its arguments lie, flattened."""
+    words = (code.load(call[0] + 8 * place, np.int64) for place in itertools.count())
+    return body(code, _shaped_like(example, words))
 
 
 def _signature(count: int) -> Any:
@@ -118,6 +125,18 @@ class Code:
         yield index.value
         index.value += step
         builder.cbranch((index.value < stop).register, body, after)
+        builder.position_at_end(after)
+
+    def until(self, is_over: Callable[[], Value]) -> Iterator[None]:
+        """A machine loop that asks before each turn."""
+        builder = self.builder
+        asking, body, after = (builder.append_basic_block() for _ in range(3))
+        builder.branch(asking)
+        builder.position_at_end(asking)
+        builder.cbranch(is_over().register, after, body)
+        builder.position_at_end(body)
+        yield
+        builder.branch(asking)
         builder.position_at_end(after)
 
     def when(self, condition: Value) -> AbstractContextManager[Any]:
@@ -190,6 +209,25 @@ class Code:
                 mask = self.first_lanes(count, value.lanes)
                 registers = [value.register, pointer, _I32(1), mask.register]
                 self.invoke(_masked("store", value), ir.VoidType(), registers)
+
+    # These four act on a 64-bit word that other threads share, in one order for them all.
+
+    def peek(self, address: Value) -> Value:
+        return Value(self, self.builder.load_atomic(self._word(address), _ORDER, 8), np.int64)
+
+    def swap(self, address: Value, value: Value) -> None:
+        self.builder.atomic_rmw("xchg", self._word(address), value.register, _ORDER)
+
+    def increase(self, address: Value, amount: Value) -> None:
+        self.builder.atomic_rmw("add", self._word(address), amount.register, _ORDER)
+
+    def replace(self, address: Value, old: Value, new: Value) -> Value:
+        """Whether the word was still `old`, and so is now `new`."""
+        outcome = self.builder.cmpxchg(self._word(address), old.register, new.register, _ORDER)
+        return Value(self, self.builder.extract_value(outcome, 1), bool)
+
+    def _word(self, address: Value) -> Any:
+        return self._pointer(address, ir.IntType(64))
 
     def prefetch(self, address: Value, level: int = 2) -> None:
         """A hint to bring data into that level of the cache. It cannot fault, at any address."""

@@ -10,7 +10,7 @@ from typing import Any
 import llvmlite.binding as llvm
 from llvmlite import ir
 
-from .code import Body, define, flattened
+from .code import Body, define, flattened, reading_arguments
 from .machine import Machine
 
 Generator = Callable[..., Any]  # a Body with some leading settings
@@ -43,6 +43,7 @@ class _Order:
     machine: Machine
     generator: Generator
     settings: tuple[Hashable, ...]
+    from_table: bool
     example: Any = field(compare=False)
 
 
@@ -52,12 +53,25 @@ def compiled(generator: Generator, settings: tuple[Hashable, ...], example: Any)
     The settings must decide how the arguments are nested; `example` shows it.
     """
     with _lock:
-        return _compiled(_Order(host(), generator, settings, example))
+        return _compiled(_Order(host(), generator, settings, False, example))
+
+
+def compiled_for_table(
+    generator: Generator, settings: tuple[Hashable, ...], example: Any
+) -> Kernel:
+    """The same, but it takes the address of its arguments, flattened into 64-bit integers."""
+    with _lock:
+        return _compiled(_Order(host(), generator, settings, True, example))
 
 
 @functools.lru_cache(maxsize=256)
 def _compiled(order: _Order) -> Kernel:
-    return Kernel(order.machine, functools.partial(order.generator, *order.settings), order.example)
+    body = functools.partial(order.generator, *order.settings)
+    if order.from_table:
+        return Kernel(
+            order.machine, functools.partial(reading_arguments, body, order.example), (0,)
+        )
+    return Kernel(order.machine, body, order.example)
 
 
 def host() -> Machine:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .code import Rows
+from .code import Int, Rows
 from .compiler import Kernel, compiled
 from .dense_loop import Box, Side, Sides, Stream, Walk
 from .factored import Expansion, Factored, Factors, expand
@@ -60,12 +60,12 @@ class DensePass(NamedTuple):
 
 
 class Arguments:
-    """Those of one thread. They are valid while this object lives."""
+    """They are valid while this object lives. Sums are stacks: one matrix, or one for each part."""
 
     def __init__(
-        self, job: DensePass, blocking: Blocking, row_sums: Pair, column_sums: Pair
+        self, job: DensePass, blocking: Blocking, seats: int, row_sums: Pair, column_sums: Pair
     ) -> None:
-        self._job, self._blocking, self._memory = job, blocking, Memory()
+        self._job, self._blocking, self._memory = job, blocking, Memory(seats)
         stagers = [None if stream is None else self._stager(stream) for stream in job.streams]
         if stagers[0] or (any(stagers) and job.rows.length < SHORT_EDGE):
             panel, staged_rows = blocking.tile_columns, _STAGED_ROWS
@@ -125,18 +125,27 @@ class Arguments:
             for partner in edge.partners
         )
         return Sides(
-            model, tuple(partners), tuple(self._side(s, edge.length, stretch) for s in sums)
+            model, tuple(partners), tuple(self._sums(s, edge.length, stretch) for s in sums)
         )
 
     def _side(self, matrix: Matrix | Factored | None, length: int, stretch: int) -> Side:
         job, memory = self._job, self._memory
         if matrix is None:
             return Side(Rows(), 0)
-        packed = memory.scratch(job.rank * stretch * job.dtype.itemsize)
+        packed = self._room_to_pack(stretch)
         if not isinstance(matrix, Factored):
             return Side(memory.rows(matrix, job.dtype, (job.rank, length)), packed)
         factors = self._factors(matrix, length, stretch)
         return Side(factors.buffer, packed, factors)
+
+    def _sums(self, stack: Matrix | None, length: int, stretch: int) -> Side:
+        if stack is None:
+            return Side(Rows(), 0)
+        addresses = self._memory.by_part(stack, self._job.dtype, (self._job.rank, length))
+        return Side(Rows(addresses, length * stack.itemsize), self._room_to_pack(stretch))
+
+    def _room_to_pack(self, stretch: int) -> Int:
+        return self._memory.scratch(self._job.rank * stretch * self._job.dtype.itemsize)
 
     def _factors(self, side: Factored, length: int, stretch: int) -> Factors:
         job, memory, step = self._job, self._memory, self._blocking.step

@@ -1,15 +1,16 @@
 """Running a pass over listed cells: padded tables, buffers, and each thread's share."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..backends import team
-from .code import Rows, flattened
-from .compiler import compiled, host
+from .code import Rows
+from .compiler import host
+from .crew import Calls, Split, summed
 from .formula_loop import Formula, Signature, row_kernel, types_of
 from .listed_loop import CHUNK, Kept, ListedWalk, walk_cells
 from .memory import Memory, aligned_zeros, rounded_up
@@ -19,7 +20,7 @@ Vector = NDArray[Any]
 Matrices = Sequence[NDArray[Any] | None]  # one for each table
 
 _MOST_WORK = 2**25  # cells times the turns of their loops in one call, to answer an interrupt
-_LEAST_WORK = 2**21  # for each thread, or its sums and its waking cost more than it saves
+_LEAST_WORK = 2**18  # for each thread, or its sums cost more than it saves
 
 
 class Evaluation(NamedTuple):
@@ -60,7 +61,7 @@ def run_listed(job: ListedPass) -> Contracted:
 
 
 class _Runner:
-    """Each thread has a stretch of the cells, and sums of its own."""
+    """Each part is a stretch of the cells, with sums of its own."""
 
     def __init__(self, job: ListedPass) -> None:
         self._job, self._padded = job, dict[tuple[int, int], NDArray[Any]]()
@@ -82,18 +83,25 @@ class _Runner:
         self._partners = [tables and self._pad(self._nest, tables) for tables in job.partners]
 
     def run(self) -> Contracted:
-        (total, sums), *others = team.share_out(self._run_share, self._pieces())
-        for other_total, other_sums in others:
-            total += other_total
-            for key, more in other_sums.items():
-                sums[key] += more
+        job, nest = self._job, self._nest
+        shapes = {
+            (k, table): nest.shape_of_sums(table)
+            for k, partners in enumerate(self._partners)
+            if partners is not None
+            for table in job.wanted
+        }
+        split = self._split(sum(map(math.prod, shapes.values())))
+        sums = {key: aligned_zeros((split.parts, *shapes[key]), job.dtype) for key in shapes}
+        memory = Memory(split.seats)
+        index_types = tuple(t.lookup and t.lookup.positions.dtype.name for t in job.tables)
+        settings = self._model_nest.loops, nest.loops, index_types
+        calls = Calls(walk_cells, settings, self._arguments(memory, sums), split)
+        total = sum(map(calls.run, split.rounds()))
         products = [
-            None
-            if partners is None
-            else [self._nest.matrix_of(table, sums[k, table]) for table in self._job.wanted]
+            partners and [nest.matrix_of(table, summed(sums[k, table])) for table in job.wanted]
             for k, partners in enumerate(self._partners)
         ]
-        kept = [None if values is None else values[: self._job.cells] for values in self._kept]
+        kept = [None if values is None else values[: job.cells] for values in self._kept]
         return Contracted(total, kept, products)
 
     def _pad(self, nest: Nest, matrices: Matrices) -> Matrices:
@@ -103,28 +111,12 @@ class _Runner:
                 self._padded[table, id(matrix)] = nest.padded(table, matrix)
         return [self._padded.get((table, id(matrix))) for table, matrix in enumerate(matrices)]
 
-    def _pieces(self) -> list[range]:
+    def _split(self, entries: int) -> Split:
+        """A part's sums have that many `entries`, which should be few beside its cells."""
         cells, loops = self._job.cells, self._nest.loops
-        work = cells * (8 + math.prod(loops.lengths) // loops.lanes)
-        threads = min(team.size(), max(1, work // _LEAST_WORK))
-        count = rounded_up(math.ceil(work / _MOST_WORK), threads)
-        step = rounded_up(math.ceil(cells / count), CHUNK)
-        return [range(start, min(start + step, cells)) for start in range(0, cells, step)]
-
-    def _run_share(self, pieces: Iterable[range]) -> tuple[float, dict[Any, NDArray[Any]]]:
-        job, memory = self._job, Memory()
-        sums = {
-            (k, table): aligned_zeros(self._nest.shape_of_sums(table), job.dtype)
-            for k, partners in enumerate(self._partners)
-            if partners is not None
-            for table in job.wanted
-        }
-        walk = self._arguments(memory, sums)
-        index_types = tuple(t.lookup and t.lookup.positions.dtype.name for t in job.tables)
-        kernel = compiled(walk_cells, (self._model_nest.loops, self._nest.loops, index_types), walk)
-        after_range = flattened(walk[2:])
-        total = sum(kernel([piece.start, piece.stop, *after_range]) for piece in pieces)
-        return total, sums
+        work = 8 + math.prod(loops.lengths) // loops.lanes
+        threads = min(team.size(), max(1, cells * work // _LEAST_WORK))
+        return Split.of(cells, CHUNK, 2 * entries, _MOST_WORK // work, threads)
 
     def _arguments(self, memory: Memory, sums: Mapping[Any, NDArray[Any]]) -> ListedWalk:
         job, nest, model_loops = self._job, self._nest, self._model_nest.loops
@@ -152,7 +144,7 @@ class _Runner:
                 memory.packed(self._kept[k], job.dtype, (self._length,)),
                 addresses(nest, partners or [None for _ in tables]),
                 tuple(
-                    memory.packed(sums.get((k, t)), job.dtype, nest.shape_of_sums(t))
+                    memory.by_part(sums.get((k, t)), job.dtype, nest.shape_of_sums(t))
                     for t in tables
                 ),
             )

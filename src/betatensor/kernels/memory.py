@@ -10,6 +10,8 @@ from .code import Int, Rows
 from .compiler import Kernel
 from .machine import CACHE_LINE
 
+_APART = 4096  # bytes, or a core that reads ahead would keep taking another's lines
+
 
 class Indices:
     """A vector of positions, with the range that was found when it was made."""
@@ -41,8 +43,8 @@ class Axis(NamedTuple):
 class Memory:
     """Gives the addresses for some calls, and keeps what lies there alive meanwhile."""
 
-    def __init__(self) -> None:
-        self._held: list[Any] = []
+    def __init__(self, seats: int = 1) -> None:
+        self._seats, self._held = seats, list[Any]()
 
     def _address(self, array: NDArray[Any]) -> int:
         self._held.append(array)
@@ -61,6 +63,13 @@ class Memory:
 
     def rows(self, matrix: NDArray[Any] | None, dtype: DTypeLike, shape: tuple[int, int]) -> Rows:
         return Rows(self.packed(matrix, dtype, shape), shape[1] * np.dtype(dtype).itemsize)
+
+    def by_part(self, arrays: NDArray[Any] | None, dtype: DTypeLike, shape: tuple[int, ...]) -> Int:
+        """The address of each of a stack of such arrays; 0 for None."""
+        if arrays is None:
+            return 0
+        first = self.packed(arrays, dtype, (len(arrays), *shape))
+        return first if len(arrays) == 1 else first + arrays.strides[0] * np.arange(len(arrays))
 
     def scalar(self, number: NDArray[Any] | None) -> int:
         return 0 if number is None else self.packed(number, _readable(number.dtype), ())
@@ -93,9 +102,12 @@ class Memory:
         self._held.append(kernel)
         return kernel.address
 
-    def scratch(self, size: int) -> int:
-        """The address of `size` bytes of zeros, at the start of a cache line."""
-        return rounded_up(self._address(np.zeros(size + CACHE_LINE, np.uint8)), CACHE_LINE)
+    def scratch(self, size: int) -> Int:
+        """For each seat, the address of `size` bytes of zeros, at the start of a cache line."""
+        room = rounded_up(size, CACHE_LINE) + _APART
+        zeros = np.zeros(self._seats * room - _APART + CACHE_LINE, np.uint8)
+        first = rounded_up(self._address(zeros), CACHE_LINE)
+        return first if self._seats == 1 else first + room * np.arange(self._seats)[:, None]
 
 
 def _readable(dtype: np.dtype[Any]) -> np.dtype[Any]:

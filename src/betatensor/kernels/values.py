@@ -118,6 +118,9 @@ class Value:
     def __and__(self, other: Operand) -> "Value":
         return self._combine(self, other, "", "and_")
 
+    def __or__(self, other: Operand) -> "Value":
+        return self._combine(self, other, "", "or_")
+
     def __lshift__(self, other: Operand) -> "Value":
         return self._combine(self, other, "", "shl")
 

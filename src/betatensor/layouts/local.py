@@ -33,7 +33,7 @@ class LocalData:
 
     def build(self, target: Target) -> Layout:
         target = target.decided(min(self._estimates(target).values()))
-        if not target.fused and target.divergence.backend.shares_host_memory:
+        if target.divergence.backend.shares_host_memory:
             expect_temporaries()
         listing = self._listing
         if listing is None:

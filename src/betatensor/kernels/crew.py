@@ -1,0 +1,101 @@
+"""Cutting a pass into parts, and running them on the fit's threads.
+
+Whichever thread is free takes the next part. Each part has sums of its own, so a fit repeats.
+"""
+
+import ctypes
+import functools
+import math
+import sys
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..backends import team
+from .code import Int, flattened
+from .compiler import Generator, compiled, compiled_for_table
+from .crew_loop import Posting, Shift, work_shift
+from .memory import rounded_up
+
+Edges = NDArray[np.int64]
+
+
+class Split(NamedTuple):
+    """A range as rounds that are cut alike. Python sees an interrupt between two rounds."""
+
+    length: int
+    edges: Edges  # of the first round's parts
+    seats: int  # the threads that share them
+
+    @classmethod
+    def of(cls, length: int, unit: int, shortest: int, longest: int, threads: int) -> "Split":
+        """The parts shrink, so that the last thread ends soon after the first."""
+        shares = 1 if threads == 1 else 2 * threads
+        rounds = math.ceil(length / (shares * max(longest, unit)))
+        stop = rounded_up(math.ceil(length / rounds), unit)
+        shortest = max(shortest, stop // (8 * shares))
+        if shortest * 2 * shares > stop:  # too few parts to even anything out
+            shortest = math.ceil(stop / threads)
+        edges = [0]
+        while rest := stop - edges[-1]:
+            edges.append(edges[-1] + min(rest, rounded_up(max(rest // shares, shortest), unit)))
+        return cls(length, np.array(edges), min(threads, len(edges) - 1))
+
+    @property
+    def parts(self) -> int:
+        return len(self.edges) - 1
+
+    def rounds(self) -> Iterator[tuple[Edges, Edges]]:
+        """The starts and the stops of each round's parts. The last ones may be empty."""
+        for start in range(0, self.length, self.edges[-1]):
+            edges = np.minimum(self.edges + start, self.length)
+            yield edges[:-1], edges[1:]
+
+
+class Calls:
+    """One call for each part. An argument is an integer, or an array by seat and by part."""
+
+    def __init__(
+        self, generator: Generator, settings: tuple[Hashable, ...], arguments: Any, split: Split
+    ) -> None:
+        self._kernel = compiled_for_table(generator, settings, arguments)
+        leaves = flattened(arguments)
+        self._table = np.empty((split.seats, split.parts, len(leaves)), np.int64)
+        self._table[...] = [leaf if isinstance(leaf, int) else 0 for leaf in leaves]
+        for place, leaf in enumerate(leaves):
+            if not isinstance(leaf, int):
+                self._table[..., place] = leaf
+
+    def run(self, leading: Sequence[Int]) -> float:
+        """Run them all with these as their first arguments, and add up what they return."""
+        for place, leaf in enumerate(leading):
+            self._table[..., place] = leaf
+        seats, parts, _ = self._table.shape
+        address, stride = self._table.ctypes.data, self._table.strides[1]
+        if seats == 1:
+            return sum(self._kernel([address + part * stride]) for part in range(parts))
+        results = np.zeros(parts)
+        _lead(Posting(self._kernel.address, address, stride, seats, parts, results.ctypes.data))
+        return float(results.sum())
+
+
+def summed(by_part: NDArray[Any] | None) -> Any:
+    if by_part is None:
+        return None
+    return by_part[0] if len(by_part) == 1 else by_part.sum(axis=0)
+
+
+def _lead(posting: Posting) -> None:
+    kernel, standby = compiled(work_shift, (), Shift()), team.standby()
+    shift = Shift(ctypes.addressof(standby.board), ctypes.addressof(standby.recall), _give_way())
+    standby.summon(lambda seat: kernel(flattened(shift._replace(seat=seat))), posting.seats)
+    kernel(flattened(shift._replace(posting=posting)))
+
+
+@functools.cache
+def _give_way() -> int | None:
+    if sys.platform == "win32":
+        return ctypes.cast(ctypes.windll.kernel32.SwitchToThread, ctypes.c_void_p).value
+    return ctypes.cast(ctypes.CDLL(None).sched_yield, ctypes.c_void_p).value

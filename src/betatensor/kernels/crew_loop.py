@@ -1,0 +1,78 @@
+"""The machine loop in which threads take a pass's parts from a board, without Python or a lock.
+
+A thread that sleeps between passes can take longer to wake than a pass lasts. So helpers stay
+here for a while after one, and offer their core to anything else that wants it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backends.team import BOARD_WORDS
+from .code import Code, Int, Variable
+from .values import Value, where
+
+_PATIENCE = 2**15  # idle turns, which take some milliseconds
+_WORD = 8
+
+
+class Posting(NamedTuple):
+    """Calls of a kernel that takes the address of its arguments."""
+
+    kernel: Int = 0
+    arguments: Int = 0  # by seat, then by part
+    stride: Int = 0  # from part to part
+    seats: Int = 0
+    parts: Int = 0
+    results: Int = 0
+
+
+class Shift(NamedTuple):
+    board: Int = 0
+    recall: Int = 0  # the address of a word that is not 0 when helpers must leave
+    give_way: Int = 0  # of the system's function that offers the core
+    seat: Int = 0  # 0 leads: it posts, and returns once every part is done
+    posting: Posting = Posting()
+
+
+class _Board(NamedTuple):
+    """The addresses of its words. The counts only grow, so none is ever mistaken for an old one."""
+
+    posted: Value
+    taken: Value
+    done: Value
+    posting: list[Value]  # stays as it is until all that was posted is done
+
+    @classmethod
+    def at(cls, address: Value) -> "_Board":
+        posted, taken, done, *posting = (address + _WORD * k for k in range(BOARD_WORDS))
+        return cls(posted, taken, done, posting[: len(Posting._fields)])
+
+
+def work_shift(code: Code, shift: Shift) -> None:
+    board, leads = _Board.at(shift.board), shift.seat == 0
+    with code.when(leads):
+        for address, word in zip(board.posting, shift.posting, strict=True):
+            code.swap(address, word)
+        code.increase(board.posted, shift.posting.parts)
+    idle = Variable(code.constant(0))
+    for _ in code.until(lambda: _is_over(code, board, shift, idle.value)):
+        ticket, posted = code.peek(board.taken), code.peek(board.posted)
+        posting = Posting(*map(code.peek, board.posting))
+        idle.value += 1
+        with code.either((ticket < posted) & (shift.seat < posting.seats)) as (if_work, if_none):
+            with if_work, code.when(code.replace(board.taken, ticket, ticket + 1)):
+                part = ticket - (posted - posting.parts)
+                own = posting.arguments + (shift.seat * posting.parts + part) * posting.stride
+                result = code.call_at(posting.kernel, (own,))
+                code.store(posting.results + part * np.float64().itemsize, result)
+                code.increase(board.done, code.constant(1))
+                idle.value = code.constant(0)
+            with if_none:
+                code.call_at(shift.give_way, ())
+
+
+def _is_over(code: Code, board: _Board, shift: Shift, idle: Value) -> Value:
+    all_done = code.peek(board.done) == code.peek(board.posted)
+    may_leave = (idle > _PATIENCE) | (code.peek(shift.recall) != 0)
+    return where(shift.seat == 0, all_done, may_leave)
