@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -38,6 +38,7 @@ class _Team(NamedTuple):
     helpers: ThreadPoolExecutor
     size: int  # with the thread that leads it
     standby: Standby
+    kept: list[tuple[object, dict[Any, Any]]]  # at most one owner, and its things
 
 
 # A thread has no team while it works on a share, so work inside a share stays on that thread.
@@ -59,7 +60,7 @@ def of(count: int, prepare_thread: Callable[[], None] | None = None) -> Iterator
     helpers = ThreadPoolExecutor(
         max(1, count - 1), thread_name_prefix="betatensor", initializer=prepare_thread
     )
-    team = _Team(helpers, count, Standby(helpers))
+    team = _Team(helpers, count, Standby(helpers), [])
     with helpers, _joined(team):
         try:
             yield
@@ -70,6 +71,16 @@ def of(count: int, prepare_thread: Callable[[], None] | None = None) -> Iterator
 def size() -> int:
     team = _current.get()
     return 1 if team is None else team.size
+
+
+def kept_for(owner: object) -> dict[Any, Any]:
+    """A place to keep things until the team ends, or until another owner asks."""
+    team = _current.get()
+    if team is None:
+        return {}
+    if not team.kept or team.kept[0][0] is not owner:
+        team.kept[:] = [(owner, {})]
+    return team.kept[0][1]
 
 
 def standby() -> Standby:

@@ -55,7 +55,10 @@ class Split(NamedTuple):
 
 
 class Calls:
-    """One call for each part. An argument is an integer, or an array by seat and by part."""
+    """One call for each part.
+
+    An argument is an integer, an array by seat and by part, or a function that gives one later.
+    """
 
     def __init__(
         self, generator: Generator, settings: tuple[Hashable, ...], arguments: Any, split: Split
@@ -64,9 +67,14 @@ class Calls:
         leaves = flattened(arguments)
         self._table = np.empty((split.seats, split.parts, len(leaves)), np.int64)
         self._table[...] = [leaf if isinstance(leaf, int) else 0 for leaf in leaves]
+        self._late = {place: leaf for place, leaf in enumerate(leaves) if callable(leaf)}
         for place, leaf in enumerate(leaves):
-            if not isinstance(leaf, int):
+            if not isinstance(leaf, int) and not callable(leaf):
                 self._table[..., place] = leaf
+
+    def complete(self, operands: Any) -> None:
+        for place, function in self._late.items():
+            self._table[..., place] = function(operands)
 
     def run(self, leading: Sequence[Int]) -> float:
         """Run them all with these as their first arguments, and add up what they return."""
@@ -89,9 +97,13 @@ def summed(by_part: NDArray[Any] | None) -> Any:
 
 def _lead(posting: Posting) -> None:
     kernel, standby = compiled(work_shift, (), Shift()), team.standby()
-    shift = Shift(ctypes.addressof(standby.board), ctypes.addressof(standby.recall), _give_way())
-    standby.summon(lambda seat: kernel(flattened(shift._replace(seat=seat))), posting.seats)
-    kernel(flattened(shift._replace(posting=posting)))
+
+    def work(seat: int) -> None:
+        board, recall = ctypes.addressof(standby.board), ctypes.addressof(standby.recall)
+        kernel(flattened(Shift(board, recall, _give_way(), seat, posting)))
+
+    standby.summon(work, posting.seats)
+    work(0)
 
 
 @functools.cache

@@ -8,8 +8,10 @@ import numpy as np
 from ..backends import team
 from .compiler import host
 from .crew import Calls, Split, summed
-from .dense_arguments import SHORT_EDGE, Arguments, DensePass, Edge, Matrix, Pair
+from .dense_arguments import Arguments, Operands
 from .dense_loop import Box, walk_box
+from .dense_pass import SHORT_EDGE, DensePass, Matrix, Pair
+from .memory import Memory
 from .products import Blocking
 
 _MOST_ROWS = 2**13  # in one call; a float32 sum over many more would lose digits
@@ -25,44 +27,55 @@ class Walked(NamedTuple):
 
 def run_dense(job: DensePass) -> Walked:
     if job.columns.length >= min(SHORT_EDGE, job.rows.length):
-        return _Runner(job).run()
-    walked = _Runner(job.transposed).run()
+        return _runner_for(job).run(job)
+    job = job.transposed
+    walked = _runner_for(job).run(job)
     return Walked(walked.total, walked.onto_columns, walked.onto_rows)
+
+
+def _runner_for(job: DensePass) -> "_Runner":
+    """Threads cannot share the work of setting one up, so a fit keeps those of its last source."""
+    runners, outline = team.kept_for(job.source), job.outline
+    if outline not in runners:
+        runners[outline] = _Runner(job)
+    return runners[outline]
 
 
 class _Runner:
     """The longer edge is cut into parts. Along the shorter, each part has sums of its own."""
 
     def __init__(self, job: DensePass) -> None:
-        self._job, self._blocking = job, Blocking(host(), job.dtype)
-        self._cuts_rows = job.rows.length > job.columns.length
+        blocking, cuts_rows = Blocking(host(), job.dtype), job.rows.length > job.columns.length
         long, short = max(job.shape), min(job.shape)
-        longest, unit = _MOST_WORK // (short * max(16, job.rank)), self._blocking.step
-        if self._cuts_rows:
-            longest, unit = min(longest, _MOST_ROWS), self._blocking.band
+        longest, unit = _MOST_WORK // (short * max(16, job.rank)), blocking.step
+        if cuts_rows:
+            longest, unit = min(longest, _MOST_ROWS), blocking.band
         # A part's sums should be small beside its cells.
         shortest = max(8 * job.rank, _FEWEST_CELLS // short)
-        self._split = Split.of(long, unit, shortest, longest, team.size())
+        split = Split.of(long, unit, shortest, longest, team.size())
+        self._counts = (1, split.parts) if cuts_rows else (split.parts, 1)
+        self._boxes = list(_boxes(split, *job.shape, cuts_rows))
+        self._arguments = Arguments(job, blocking, split.seats)
+        self._calls = Calls(walk_box, (job.dtype,), self._arguments.walk, split)
 
-    def run(self) -> Walked:
-        job, parts = self._job, self._split.parts
-        by_row, by_column = (1, parts) if self._cuts_rows else (parts, 1)
-        row_sums = self._sums(np.zeros, by_row, job.rows, job.columns)
-        column_sums = self._sums(np.empty, by_column, job.columns, job.rows)
-        arguments = Arguments(job, self._blocking, self._split.seats, row_sums, column_sums)
-        calls = Calls(walk_box, (job.dtype,), arguments.walk, self._split)
-        total = sum(map(calls.run, self._boxes()))
-        return Walked(total, *([summed(s) for s in sums] for sums in (row_sums, column_sums)))
+    def run(self, job: DensePass) -> Walked:
+        def stacks(make: Callable[..., Matrix], axis: int) -> Pair:
+            shape, partners = (
+                (self._counts[axis], job.rank, job.shape[axis]),
+                job.edges[1 - axis].partners,
+            )
+            return [None if partner is None else make(shape, job.dtype) for partner in partners]
 
-    def _sums(self, make: Callable[..., Matrix], count: int, edge: Edge, opposite: Edge) -> Pair:
-        shape = count, self._job.rank, edge.length
-        return [None if p is None else make(shape, self._job.dtype) for p in opposite.partners]
+        operands = Operands(job.edges, (stacks(np.zeros, 0), stacks(np.empty, 1)), Memory())
+        self._calls.complete(operands)
+        total = sum(map(self._calls.run, self._boxes))
+        return Walked(total, *([summed(stack) for stack in sums] for sums in operands.sums))
 
-    def _boxes(self) -> Iterator[Box]:
-        rows, columns = self._job.shape
-        for starts, stops in self._split.rounds():
-            if self._cuts_rows:
-                yield Box(starts, stops, 0, columns, overwrites=starts[0] == 0)
-                continue
-            for top in range(0, rows, _MOST_ROWS):
-                yield Box(top, min(top + _MOST_ROWS, rows), starts, stops, overwrites=top == 0)
+
+def _boxes(split: Split, rows: int, columns: int, cuts_rows: bool) -> Iterator[Box]:
+    for starts, stops in split.rounds():
+        if cuts_rows:
+            yield Box(starts, stops, 0, columns, overwrites=starts[0] == 0)
+            continue
+        for top in range(0, rows, _MOST_ROWS):
+            yield Box(top, min(top + _MOST_ROWS, rows), starts, stops, overwrites=top == 0)

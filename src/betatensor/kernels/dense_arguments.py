@@ -1,70 +1,39 @@
-"""What a dense pass is asked to do, and the arguments and buffers that its loop needs for it."""
+"""The arguments and buffers of a dense pass's loop. Later passes of its outline use them again."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .code import Int, Rows
 from .compiler import Kernel, compiled
 from .dense_loop import Box, Side, Sides, Stream, Walk
+from .dense_pass import SHORT_EDGE, DensePass, Edge, Pair
 from .factored import Expansion, Factored, Factors, expand
-from .formula_loop import Formula, Signature, types_of
+from .formula_loop import Signature, types_of
 from .machine import CACHE_LINE
 from .memory import Memory, Stored, aligned_zeros, rounded_up
 from .products import Blocking
 from .staging import SQUARE, staging_kernel
 from .tile_loop import tile_kernel
 
-Matrix = NDArray[Any]
-Pair = Sequence[Matrix | None]  # one for each tensor that the formula can keep
-
-SHORT_EDGE = 256  # below this, transposing tiles costs less than the lanes that would go unused
 _PANEL_BYTES = 2**19  # of packed sides, which stay in the second-level cache
 _STAGED_ROWS = 64  # at once, so that a transposition uses all of each cache line
 
 
-class Edge(NamedTuple):
-    """What runs along the rows, or along the columns. Matrices are components by `length`."""
+class Operands(NamedTuple):
+    """What changes from pass to pass: for the rows, and for the columns."""
 
-    length: int
-    model: Matrix | Factored | None
-    partners: Sequence[Matrix | Factored | None]
-
-
-class DensePass(NamedTuple):
-    """Apply `formula` to offset + rows.modelᵀ·columns.model, the streams and the scalars.
-
-    Each tensor that it keeps is multiplied with its partner on either edge, if it has one.
-    """
-
-    formula: Formula
-    dtype: np.dtype[Any]
-    streams: Sequence[Stored | None]
-    scalars: Sequence[NDArray[Any] | None]
-    offset: float
-    rank: int
-    rows: Edge
-    columns: Edge
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.rows.length, self.columns.length
-
-    @property
-    def transposed(self) -> "DensePass":
-        streams = [None if stream is None else stream.transposed for stream in self.streams]
-        return self._replace(streams=streams, rows=self.columns, columns=self.rows)
+    edges: tuple[Edge, Edge]
+    sums: tuple[Pair, Pair]  # stacks of one matrix, or of one for each part
+    memory: Memory
 
 
 class Arguments:
-    """They are valid while this object lives. Sums are stacks: one matrix, or one for each part."""
+    """Valid while this object lives. Those that change are functions of the `Operands`."""
 
-    def __init__(
-        self, job: DensePass, blocking: Blocking, seats: int, row_sums: Pair, column_sums: Pair
-    ) -> None:
+    def __init__(self, job: DensePass, blocking: Blocking, seats: int) -> None:
         self._job, self._blocking, self._memory = job, blocking, Memory(seats)
         stagers = [None if stream is None else self._stager(stream) for stream in job.streams]
         if stagers[0] or (any(stagers) and job.rows.length < SHORT_EDGE):
@@ -79,8 +48,8 @@ class Arguments:
             panel=panel,
             staged_rows=staged_rows,
             fetched_rows=self._fetched_rows(),
-            by_row=self._sides(job.rows, row_sums, blocking.band),
-            by_column=self._sides(job.columns, column_sums, panel),
+            by_row=self._sides(0, blocking.band),
+            by_column=self._sides(1, panel),
             tiles=(self._memory.scratch(tile_bytes), self._memory.scratch(tile_bytes)),
             formula=self._memory.kernel(self._formula()),
             streams=tuple(
@@ -90,6 +59,7 @@ class Arguments:
             scalars=tuple(map(self._memory.scalar, job.scalars)),
             offset=self._memory.scalar(np.array(job.offset, job.dtype)),
         )
+        del self._job  # or its sides would outlive their pass
 
     def _formula(self) -> Kernel:
         job = self._job
@@ -117,50 +87,73 @@ class Arguments:
         products = _count([job.rows.model, *job.rows.partners, *job.columns.partners])
         return 0 if job.streams[0] is None else math.ceil(self._blocking.band / products)
 
-    def _sides(self, edge: Edge, sums: Pair, stretch: int) -> Sides:
-        model = self._side(edge.model, edge.length, stretch)
+    def _sides(self, axis: int, stretch: int) -> Sides:
+        edge, opposite = self._job.edges[axis], self._job.edges[1 - axis]
+        model = self._side(axis, 0, stretch)
         packed_already = Side(Rows(), model.packed)
         partners = (
-            packed_already if partner is edge.model else self._side(partner, edge.length, stretch)
-            for partner in edge.partners
+            packed_already if partner is edge.model else self._side(axis, 1 + k, stretch)
+            for k, partner in enumerate(edge.partners)
         )
-        return Sides(
-            model, tuple(partners), tuple(self._sums(s, edge.length, stretch) for s in sums)
+        sums = (
+            Side(Rows(), 0) if partner is None else self._sums(axis, k, stretch)
+            for k, partner in enumerate(opposite.partners)
         )
+        return Sides(model, tuple(partners), tuple(sums))
 
-    def _side(self, matrix: Matrix | Factored | None, length: int, stretch: int) -> Side:
-        job, memory = self._job, self._memory
-        if matrix is None:
+    def _side(self, axis: int, number: int, stretch: int) -> Side:
+        job, edge = self._job, self._job.edges[axis]
+        side, dtype, shape = edge.sides[number], job.dtype, (job.rank, edge.length)
+        if side is None:
             return Side(Rows(), 0)
-        packed = self._room_to_pack(stretch)
-        if not isinstance(matrix, Factored):
-            return Side(memory.rows(matrix, job.dtype, (job.rank, length)), packed)
-        factors = self._factors(matrix, length, stretch)
-        return Side(factors.buffer, packed, factors)
 
-    def _sums(self, stack: Matrix | None, length: int, stretch: int) -> Side:
-        if stack is None:
-            return Side(Rows(), 0)
-        addresses = self._memory.by_part(stack, self._job.dtype, (self._job.rank, length))
-        return Side(Rows(addresses, length * stack.itemsize), self._room_to_pack(stretch))
+        def current(now: Operands) -> Any:
+            return now.edges[axis].sides[number]
+
+        if isinstance(side, Factored):
+            inner, run = side.factor.shape
+            factors = self._factors(current, inner, run, edge.length, stretch)
+            return Side(factors.buffer, self._room_to_pack(stretch), factors)
+        matrix = Rows(
+            lambda now: now.memory.packed(current(now), dtype, shape), edge.length * dtype.itemsize
+        )
+        return Side(matrix, self._room_to_pack(stretch))
+
+    def _sums(self, axis: int, k: int, stretch: int) -> Side:
+        dtype, shape = self._job.dtype, (self._job.rank, self._job.shape[axis])
+        matrix = Rows(
+            lambda now: now.memory.by_part(now.sums[axis][k], dtype, shape),
+            shape[1] * dtype.itemsize,
+        )
+        return Side(matrix, self._room_to_pack(stretch))
 
     def _room_to_pack(self, stretch: int) -> Int:
         return self._memory.scratch(self._job.rank * stretch * self._job.dtype.itemsize)
 
-    def _factors(self, side: Factored, length: int, stretch: int) -> Factors:
-        job, memory, step = self._job, self._memory, self._blocking.step
-        inner, run = side.factor.shape
-        padded = aligned_zeros((inner, rounded_up(run, step) + step), job.dtype)
-        padded[:, :run] = side.factor
-        runs, stride = math.ceil(length / run), (stretch + step) * job.dtype.itemsize
+    def _factors(
+        self,
+        current: Callable[[Operands], Factored],
+        inner: int,
+        run: int,
+        length: int,
+        stretch: int,
+    ) -> Factors:
+        dtype, rank, step = self._job.dtype, self._job.rank, self._blocking.step
+        runs, stride = math.ceil(length / run), (stretch + step) * dtype.itemsize
+        padded = aligned_zeros((inner, rounded_up(run, step) + step), dtype)
+
+        def factor(now: Operands) -> int:
+            padded[:, :run] = current(now).factor
+            return now.memory.packed(padded, dtype, padded.shape)
+
         return Factors(
-            kernel=memory.kernel(compiled(expand, (job.dtype,), Expansion())),
-            table=memory.packed(side.table, job.dtype, (inner, job.rank, runs)),
+            kernel=self._memory.kernel(compiled(expand, (dtype,), Expansion())),
+            table=lambda now: now.memory.packed(current(now).table, dtype, (inner, rank, runs)),
             runs=runs,
             run=run,
             inner=inner,
-            factor=memory.rows(padded, job.dtype, padded.shape),
-            buffer=Rows(memory.scratch(job.rank * stride), stride),
+            factor=Rows(factor, padded.strides[0]),
+            buffer=Rows(self._memory.scratch(rank * stride), stride),
         )
 
     def _stream(self, stream: Stored, stager: Kernel | None, staged_rows: int) -> Stream:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from .code import Int, Rows
+from .code import Int
 from .compiler import Kernel
 from .machine import CACHE_LINE
 
@@ -60,9 +60,6 @@ class Memory:
                 f"{array.dtype} of shape {array.shape} with strides {array.strides}."
             )
         return self._address(array)
-
-    def rows(self, matrix: NDArray[Any] | None, dtype: DTypeLike, shape: tuple[int, int]) -> Rows:
-        return Rows(self.packed(matrix, dtype, shape), shape[1] * np.dtype(dtype).itemsize)
 
     def by_part(self, arrays: NDArray[Any] | None, dtype: DTypeLike, shape: tuple[int, ...]) -> Int:
         """The address of each of a stack of such arrays; 0 for None."""

@@ -85,9 +85,11 @@ class _Strip:
 
     def _visit_ragged(self, column: Value) -> None:
         """One vector at a time, so the model waits where the first result will go."""
-        code, lanes, model = self._code, self._visits.lanes, self._places.kept[0]
+        code, lanes, (model, second) = self._code, self._visits.lanes, self._places.kept
         for number, own in enumerate(pieces(self._model(column), self._width)):
             code.store(model.at(number, column, own.dtype), own)
+            # Products read the rows past the last too, where an earlier pass may have overflowed.
+            code.store(second.at(number, column, own.dtype), code.zeros(own.dtype, own.lanes))
         for row in code.range(0, self._rows):
             for first in code.range(column, column + self._width, lanes):
                 y = code.load(model.at(row, first, self._types.working), self._types.working, lanes)

@@ -4,6 +4,7 @@ Kernels read NumPy arrays; torch's arrays on the CPU are viewed as such, never c
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 from ..backends import Array, Backend, Blocks
 from ..divergence import Powered
 from ..kernels.dense import run_dense
-from ..kernels.dense_arguments import SHORT_EDGE, DensePass, Edge
+from ..kernels.dense_pass import SHORT_EDGE, DensePass, Edge
 from ..kernels.factored import Factored
 from ..kernels.listed import Evaluation, ListedPass, run_listed
 from ..kernels.memory import Indices, Stored
@@ -65,6 +66,7 @@ class FusedTileWalk(NamedTuple):
         divergence, backend = job.formula.divergence, job.formula.divergence.backend
         host = _Host(backend)
         dense_pass = DensePass(
+            source=cells,
             formula=_traced(job.formula),
             dtype=np.dtype(backend.precision),
             streams=(None if cells.x is None else Stored(cells.x), self.mask, self.weights),
@@ -152,6 +154,7 @@ def _is_best_factored(cut: Cut, side: int) -> bool:
     return is_large and cut.model.size_of(tree.columns[-1]) >= _SHORTEST_RUN
 
 
+@functools.lru_cache(maxsize=64)
 def _traced(formula: Formula) -> Formula:
     backend = TracingBackend(formula.divergence.backend.precision)
     divergence = dataclasses.replace(formula.divergence, backend=backend)

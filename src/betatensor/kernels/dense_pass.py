@@ -1,0 +1,79 @@
+"""What a dense pass is asked to do."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .factored import Factored
+from .formula_loop import Formula
+from .memory import Stored
+
+Matrix = NDArray[Any]
+Pair = Sequence[Matrix | None]  # one for each tensor that the formula can keep
+
+SHORT_EDGE = 256  # below this, transposing tiles costs less than the lanes that would go unused
+
+
+class Edge(NamedTuple):
+    """What runs along the rows, or along the columns. Matrices are components by `length`."""
+
+    length: int
+    model: Matrix | Factored | None
+    partners: Sequence[Matrix | Factored | None]
+
+    @property
+    def sides(self) -> tuple[Any, ...]:
+        return self.model, *self.partners
+
+    @property
+    def outline(self) -> Hashable:
+        """All but the numbers."""
+        kinds = (
+            (side is None, side is self.model, isinstance(side, Factored) and side.factor.shape)
+            for side in self.sides
+        )
+        return self.length, *kinds
+
+
+class DensePass(NamedTuple):
+    """Apply `formula` to offset + rows.modelᵀ·columns.model, the streams and the scalars.
+
+    Each tensor that it keeps is multiplied with its partner on either edge, if it has one.
+    """
+
+    source: object  # the very same for all passes with these streams and scalars
+    formula: Formula
+    dtype: np.dtype[Any]
+    streams: Sequence[Stored | None]
+    scalars: Sequence[NDArray[Any] | None]
+    offset: float
+    rank: int
+    rows: Edge
+    columns: Edge
+
+    @property
+    def edges(self) -> tuple[Edge, Edge]:
+        return self.rows, self.columns
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows.length, self.columns.length
+
+    @property
+    def transposed(self) -> "DensePass":
+        streams = [None if stream is None else stream.transposed for stream in self.streams]
+        return self._replace(streams=streams, rows=self.columns, columns=self.rows)
+
+    @property
+    def outline(self) -> Hashable:
+        """Passes of one source and outline differ only in the numbers of their sides."""
+        return (
+            self.formula,
+            self.dtype,
+            self.offset,
+            self.rank,
+            self.rows.outline,
+            self.columns.outline,
+        )
