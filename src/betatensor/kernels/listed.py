@@ -1,4 +1,4 @@
-"""Running a pass over listed cells: padded tables, buffers, and each thread's share."""
+"""Running a pass over listed cells: its buffers, its parts and its arguments."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -17,7 +17,7 @@ from .memory import Memory, aligned_zeros, rounded_up
 from .nest import Nest, Table
 
 Vector = NDArray[Any]
-Matrices = Sequence[NDArray[Any] | None]  # one for each table
+Matrices = Sequence[NDArray[Any] | None]  # one for each table, padded by its `Nest`
 
 _MOST_WORK = 2**25  # cells times the turns of their loops in one call, to answer an interrupt
 _LEAST_WORK = 2**18  # for each thread, or its sums cost more than it saves
@@ -64,15 +64,14 @@ class _Runner:
     """Each part is a stretch of the cells, with sums of its own."""
 
     def __init__(self, job: ListedPass) -> None:
-        self._job, self._padded = job, dict[tuple[int, int], NDArray[Any]]()
-        evaluation = job.evaluation
+        self._job, evaluation = job, job.evaluation
         self._nest = self._model_nest = Nest(job.tables, job.sizes, host(), job.dtype)
         self._kept, self._length, self._formula = job.known, job.cells, None
         self._model: Matrices = [None] * len(job.tables)
         if evaluation is not None:
             model_type = evaluation.model[0].dtype
             self._model_nest = Nest(job.tables, job.sizes, host(), model_type)
-            self._model = self._pad(self._model_nest, evaluation.model)
+            self._model = evaluation.model
             self._length = rounded_up(job.cells, CHUNK)  # the formula stores whole vectors
             self._kept = [
                 np.empty(self._length, job.dtype) if k else None for k in evaluation.keeps
@@ -80,13 +79,12 @@ class _Runner:
             arrays = self._kept, evaluation.streams, evaluation.scalars
             types = Signature(model_type, True, *map(types_of, arrays))
             self._formula = row_kernel(evaluation.formula, types)
-        self._partners = [tables and self._pad(self._nest, tables) for tables in job.partners]
 
     def run(self) -> Contracted:
         job, nest = self._job, self._nest
         shapes = {
             (k, table): nest.shape_of_sums(table)
-            for k, partners in enumerate(self._partners)
+            for k, partners in enumerate(job.partners)
             if partners is not None
             for table in job.wanted
         }
@@ -98,18 +96,11 @@ class _Runner:
         calls = Calls(walk_cells, settings, self._arguments(memory, sums), split)
         total = sum(map(calls.run, split.rounds()))
         products = [
-            partners and [nest.matrix_of(table, summed(sums[k, table])) for table in job.wanted]
-            for k, partners in enumerate(self._partners)
+            partners and [nest.unpadded(table, summed(sums[k, table])) for table in job.wanted]
+            for k, partners in enumerate(job.partners)
         ]
         kept = [None if values is None else values[: job.cells] for values in self._kept]
         return Contracted(total, kept, products)
-
-    def _pad(self, nest: Nest, matrices: Matrices) -> Matrices:
-        """A matrix that serves twice is padded once."""
-        for table, matrix in enumerate(matrices):
-            if matrix is not None and (table, id(matrix)) not in self._padded:
-                self._padded[table, id(matrix)] = nest.padded(table, matrix)
-        return [self._padded.get((table, id(matrix))) for table, matrix in enumerate(matrices)]
 
     def _split(self, entries: int) -> Split:
         """A part's sums have that many `entries`, which should be few beside its cells."""
@@ -148,7 +139,7 @@ class _Runner:
                     for t in tables
                 ),
             )
-            for k, partners in enumerate(self._partners)
+            for k, partners in enumerate(job.partners)
         )
         evaluation = job.evaluation or _NO_EVALUATION
         return ListedWalk(

@@ -85,16 +85,18 @@ class Nest:
         by_lane = table in self.loops.summed_by_lane
         return (*self.shape(table), self.loops.lanes) if by_lane else self.shape(table)
 
-    def padded(self, table: int, matrix: NDArray[Any]) -> NDArray[Any]:
+    def padded(self, table: int, values: NDArray[Any]) -> NDArray[Any]:
+        """`values` has an axis for each of the table's letters, and any number for its rows."""
         padded = aligned_zeros(self.shape(table), self.loops.dtype)
-        view = self._by_letter(table, padded)
-        view[...] = matrix.reshape(view.shape)
+        view = self._by_letter(table, padded).reshape(values.shape)
+        assert np.may_share_memory(view, padded)
+        view[...] = values
         return padded
 
-    def matrix_of(self, table: int, sums: NDArray[Any]) -> NDArray[Any]:
+    def unpadded(self, table: int, sums: NDArray[Any]) -> NDArray[Any]:
         if table in self.loops.summed_by_lane:
             sums = sums.sum(axis=-1)
-        return self._by_letter(table, sums).reshape(len(sums), -1)
+        return self._by_letter(table, sums)
 
     def _by_letter(self, table: int, padded: NDArray[Any]) -> NDArray[Any]:
         """A view without the padding, with an axis for each of the table's letters in order."""

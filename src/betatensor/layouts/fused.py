@@ -14,12 +14,13 @@ from numpy.typing import NDArray
 
 from ..backends import Array, Backend, Blocks
 from ..divergence import Powered
+from ..kernels.compiler import host
 from ..kernels.dense import run_dense
 from ..kernels.dense_pass import SHORT_EDGE, DensePass, Edge
 from ..kernels.factored import Factored
 from ..kernels.listed import Evaluation, ListedPass, run_listed
 from ..kernels.memory import Indices, Stored
-from ..kernels.nest import Table
+from ..kernels.nest import Nest, Table
 from ..kernels.tracing import TracingBackend
 from ..model.contraction import Memo
 from ..model.cut import Cut
@@ -64,7 +65,7 @@ class FusedTileWalk(NamedTuple):
 
     def run(self, job: DenseJob, cut: Cut, cells: Cells) -> Walked:
         divergence, backend = job.formula.divergence, job.formula.divergence.backend
-        host = _Host(backend)
+        views = _Views(backend)
         dense_pass = DensePass(
             source=cells,
             formula=_traced(job.formula),
@@ -73,14 +74,14 @@ class FusedTileWalk(NamedTuple):
             scalars=(cells.unit, cells.floor),
             offset=divergence.offset,
             rank=cut.width,
-            rows=Edge(cut.shape[0], host.view(job.left), host.views(job.left_partners)),
-            columns=Edge(cut.shape[1], host.view(job.right), host.views(job.right_partners)),
+            rows=Edge(cut.shape[0], views.of(job.left), views.of_all(job.left_partners)),
+            columns=Edge(cut.shape[1], views.of(job.right), views.of_all(job.right_partners)),
         )
         walked = run_dense(dense_pass)
         return Walked(
             loss=walked.total if job.formula.with_loss else None,
-            onto_left=PQ(*host.adopted(walked.onto_rows)),
-            onto_right=PQ(*host.adopted(walked.onto_columns)),
+            onto_left=PQ(*views.adopted(walked.onto_rows)),
+            onto_right=PQ(*views.adopted(walked.onto_columns)),
         )
 
 
@@ -97,16 +98,27 @@ class FusedListedWalk(NamedTuple):
             ]
         )
 
+    def table(
+        self, sampling: Sampling, g: int, backend: Backend, blocks: Blocks, memo: Memo
+    ) -> Any:
+        tree = sampling.tables[g]
+
+        def padded() -> NDArray[Any]:
+            values = backend.to_numpy(tree.unfolded(backend, blocks, memo))
+            return Nest(self.tables, sampling.model.sizes, host(), values.dtype).padded(g, values)
+
+        return memo.get(("padded", id(self), g), [blocks[k] for k in tree.blocks], padded)
+
     def run(self, job: ListedJob, cells: ListedCells) -> Contracted:
-        divergence, host = cells.divergence, _Host(cells.divergence.backend)
+        divergence, views = cells.divergence, _Views(cells.divergence.backend)
         evaluation, known = None, job.known or Powered(None, None, None)
         if job.model is not None:
             evaluation = Evaluation(
                 formula=_traced(job.formula),
-                model=host.views(job.model),
+                model=job.model,
                 offset=divergence.offset,
-                streams=host.views([cells.x, cells.weights]),
-                scalars=host.views([cells.background_value]),
+                streams=views.of_all([cells.x, cells.weights]),
+                scalars=views.of_all([cells.background_value]),
                 keeps=(cells.has_p, cells.has_q),
             )
         listed_pass = ListedPass(
@@ -115,31 +127,31 @@ class FusedListedWalk(NamedTuple):
             cells=len(cells.x),
             dtype=np.dtype(divergence.backend.precision),
             evaluation=evaluation,
-            known=host.views([known.p, known.q]),
-            partners=[tables and host.views(tables) for tables in job.partners],
+            known=views.of_all([known.p, known.q]),
+            partners=job.partners,
             wanted=job.wanted,
         )
         total, kept, products = run_listed(listed_pass)
-        p, q = host.adopted(kept)
+        p, q = views.adopted(kept)
         powered = job.known or Powered(p, q, total if job.formula.with_loss else None)
-        return Contracted(powered, PQ(*(each and host.adopted(each) for each in products)))
+        return Contracted(powered, PQ(*(each and views.adopted(each) for each in products)))
 
 
-class _Host:
+class _Views:
     """Views of a backend's arrays. One array has one view, so that kernels see what is shared."""
 
     def __init__(self, backend: Backend) -> None:
         self._backend, self._views = backend, dict[int, NDArray[Any]]()
 
-    def view(self, array: Array | None) -> Any:
+    def of(self, array: Array | None) -> Any:
         if isinstance(array, Factored):
             return array
         if array is not None and id(array) not in self._views:
             self._views[id(array)] = np.asarray(self._backend.to_numpy(array), order="C")
         return self._views.get(id(array))
 
-    def views(self, arrays: Sequence[Array | None]) -> list[Any]:
-        return [self.view(array) for array in arrays]
+    def of_all(self, arrays: Sequence[Array | None]) -> list[Any]:
+        return [self.of(array) for array in arrays]
 
     def adopted(self, arrays: Sequence[NDArray[Any] | None]) -> list[Array | None]:
         return [None if array is None else self._backend.adopt(array) for array in arrays]

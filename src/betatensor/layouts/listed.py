@@ -1,9 +1,9 @@
 """A pass over cells that are given by their coordinates."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
-from ..backends import Array, Blocks, Span, Visited
+from ..backends import Array, Backend, Blocks, Span, Visited
 from ..divergence import Divergence, Powered
 from ..model.contraction import Memo
 from ..model.sampling import Lookups, Sampling
@@ -28,6 +28,11 @@ class Contracted(NamedTuple):
 class ListedWalk(Protocol):
     @property
     def fused(self) -> bool: ...
+
+    def table(
+        self, sampling: Sampling, g: int, backend: Backend, blocks: Blocks, memo: Memo
+    ) -> Any:
+        """One table of the model of `blocks`, in the form that `run` takes."""
 
     def run(self, job: ListedJob, cells: "ListedCells") -> Contracted: ...
 
@@ -93,13 +98,14 @@ class ListedCells(NamedTuple):
             reference = tuple(
                 backend.xp.astype(b, backend.wide_dtype, copy=False) for b in reference
             )
-        return [tree.matrix(backend, reference, memo) for tree in self.sampling.tables]
+        return [self._table(g, reference, memo) for g in range(len(self.sampling.tables))]
 
     def _partners(self, blocks: Blocks, wanted: list[int], memo: Memo) -> list[Array | None]:
-        return [
-            None if wanted == [g] else tree.matrix(self.divergence.backend, blocks, memo)
-            for g, tree in enumerate(self.sampling.tables)
-        ]
+        numbers = range(len(self.sampling.tables))
+        return [None if wanted == [g] else self._table(g, blocks, memo) for g in numbers]
+
+    def _table(self, g: int, blocks: Blocks, memo: Memo) -> Any:
+        return self.walk.table(self.sampling, g, self.divergence.backend, blocks, memo)
 
     def _terms(self, products: Sequence[Array] | None, wanted: list[int]) -> Mapping[int, Term]:
         terms: dict[int, Term] = {}
@@ -116,6 +122,11 @@ class GatherWalk(NamedTuple):
 
     lookups: Lookups
     fused: bool = False
+
+    def table(
+        self, sampling: Sampling, g: int, backend: Backend, blocks: Blocks, memo: Memo
+    ) -> Array:
+        return sampling.tables[g].matrix(backend, blocks, memo)
 
     def run(self, job: ListedJob, cells: ListedCells) -> Contracted:
         backend = cells.divergence.backend

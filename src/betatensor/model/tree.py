@@ -55,11 +55,14 @@ class Tree:
             return backend.xp.ones((1, 1), dtype=backend.dtype, device=backend.device)
 
         def compute() -> Array:
-            value = self.value(backend, self.root, blocks, memo)
-            ordered = contract(backend, [self.root.indices], self.axes, value)
-            return backend.compact(ordered, self.shape)
+            return backend.compact(self.unfolded(backend, blocks, memo), self.shape)
 
         return memo.get((self.rows, self.root), [blocks[k] for k in self.blocks], compute)
+
+    def unfolded(self, backend: Backend, blocks: Blocks, memo: Memo) -> Array:
+        """The matrix with its `axes`, in whatever strides they have."""
+        value = self.value(backend, self.root, blocks, memo)
+        return contract(backend, [self.root.indices], self.axes, value)
 
     @functools.cached_property
     def last_factor(self) -> Node | None:
