@@ -266,11 +266,19 @@ def settings_from(options: Mapping[str, Any]) -> Settings:
         raise ValueError(
             f"inner_sweeps={settings.inner_sweeps} needs method='jcomm', not {settings.method!r}."
         )
-    if settings.method == "hals" and settings.beta != 2:
-        raise ValueError(f"method='hals' needs beta=2, not {settings.beta:g}. Leave method out.")
-    if settings.method == "hals" and settings.alpha != 1:
-        raise ValueError(f"method='hals' needs alpha=1, not {settings.alpha:g}. Leave method out.")
+    check_hals(settings, divergence_obstacle_to_hals(settings))
     return settings
+
+
+def divergence_obstacle_to_hals(settings: Settings) -> str | None:
+    if settings.beta != 2:
+        return f"beta=2, not {settings.beta:g}"
+    return None if settings.alpha == 1 else f"alpha=1, not {settings.alpha:g}"
+
+
+def check_hals(settings: Settings, obstacle: str | None) -> None:
+    if settings.method == "hals" and obstacle:
+        raise ValueError(f"method='hals' needs {obstacle}. Leave method out to use J-CoMM.")
 
 
 def changed(settings: Settings, **values: Any) -> Settings:

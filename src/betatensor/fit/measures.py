@@ -14,9 +14,9 @@ from ..intake.lining_up import line_up, take_rows
 from ..intake.listing import listing_of
 from ..intake.source import Source, values_at
 from ..intake.survey import survey_dense, survey_listed
+from ..solver.scales import unit_columns
 from ..sparse_tensor import SparseTensor
 from .decomposition import Block, Decomposition, decomposition_of
-from .normalization import unit_columns
 from .result import Fit
 from .reuse import consistency_of_core
 

@@ -7,15 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..model import Model
+from ..solver.scales import unit_columns
 from ..solver.unknowns import Strengths
 
 Floats = NDArray[np.float64]
-
-
-def unit_columns(factor: Floats) -> tuple[Floats, Floats]:
-    """Columns that sum to 1, and their former sums. A column of zeros becomes constant."""
-    sums, constant = factor.sum(axis=0), np.full_like(factor, 1 / len(factor))
-    return np.divide(factor, sums, out=constant, where=sums > 0), sums
 
 
 class Normalized(NamedTuple):

@@ -19,7 +19,7 @@ from ..intake.labels import Labels, default_name
 from ..model import Model
 from ..model.evaluation import at_cells, whole
 from ..options import Options
-from ..solver.start import on_host
+from ..solver.start import host_blocks
 from ..solver.unknowns import Strengths
 from ..sparse_tensor import checked_coords
 from .mode_frames import ModeFrames
@@ -304,7 +304,7 @@ class Fit:
     def _trained(self) -> Trained:
         backend = self._backend
         options = {"alpha": self.alpha, "beta": self.beta, "floor": self._floor, "eps": self._eps}
-        parts = on_host(self._parts)
+        parts = host_blocks(self._parts)
         weights = None if self._weights is None else to_numpy(self._weights)
         return Trained(self._model, parts, weights, self.labels, backend, options, self._strengths)
 

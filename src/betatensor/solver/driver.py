@@ -18,7 +18,7 @@ from .prepared import Prepared
 from .progress import Progress
 from .rule import Rule, Stop, rule_for
 from .spectral import nndsvd_start
-from .start import HostBlocks, Start, on_host, random_start
+from .start import HostBlocks, Start, host_blocks, random_start
 from .unknowns import Unknowns
 
 _FIRST_CHECKPOINT = 25  # of a race
@@ -69,7 +69,7 @@ class Run:
         return [self.start.backend.compact(block, block.shape) for block in self.blocks()]
 
     def host_blocks(self) -> HostBlocks:
-        return on_host(self.blocks())
+        return host_blocks(self.blocks())
 
 
 def starts_for(

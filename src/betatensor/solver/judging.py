@@ -15,6 +15,7 @@ from ..model import Model
 from ..model.contraction import Memo
 from .opening import Data
 from .prepared import Prepared
+from .scales import unit_columns
 from .start import HostBlocks, Start
 from .unknowns import Unknowns
 from .updates import evaluate
@@ -137,10 +138,10 @@ def core_consistency(data: Data, factors: HostBlocks) -> float:
 
 def _living_components(factors: HostBlocks) -> tuple[HostBlocks, Floats]:
     """Columns that sum to 1, and their weights."""
-    sums = [factor.sum(axis=0) for factor in factors]
+    units, sums = zip(*map(unit_columns, factors), strict=True)
     weights = np.prod(sums, axis=0)
     alive = weights > _DEAD * weights.max()
-    return [f[:, alive] / s[alive] for f, s in zip(factors, sums, strict=True)], weights[alive]
+    return [unit[:, alive] for unit in units], weights[alive]
 
 
 def _products(problem: Prepared, reference: Blocks, partners: Blocks, k: int) -> list[Floats]:

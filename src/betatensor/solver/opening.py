@@ -12,7 +12,7 @@ from ..options import Settings
 from ..warning import warn
 from ..wording import listed
 from .prepared import Prepared, fusing_for, prepare, surveyed
-from .start import on_host, total_of
+from .start import host_blocks, total_of
 
 _DEAD = 1e-3  # of the sum of the data
 
@@ -62,7 +62,7 @@ def refuse_all_zeros(problem: Prepared) -> None:
 
 
 def warn_of_a_dead_model(problem: Prepared, blocks: Sequence[Array]) -> None:
-    total = total_of(problem.model, on_host(blocks))
+    total = total_of(problem.model, host_blocks(blocks))
     if total < _DEAD * problem.survey.total:
         warn(
             "The penalties have shrunk the whole model to nearly 0. Lower l1 and ridge, which "

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from ..model import Model
-from ..options import Settings
+from ..options import Settings, check_hals, divergence_obstacle_to_hals
 from .penalty import Penalty
 from .prepared import Prepared
 
@@ -51,21 +51,16 @@ def _default_eps(precision: str, beta: float) -> float:
 
 
 def _method_for(problem: Prepared, settings: Settings) -> str:
-    obstacle = _obstacle_to_hals(problem, settings)
-    if settings.method == "hals" and obstacle:
-        raise ValueError(f"method='hals' needs {obstacle}. Leave method out to use J-CoMM.")
+    obstacle = divergence_obstacle_to_hals(settings) or _obstacle_to_hals(problem)
+    check_hals(settings, obstacle)
     if settings.method != "auto":
         return settings.method
     is_untuned = settings.extrapolate == "auto" and settings.inner_sweeps == 1
     return "hals" if is_untuned and not obstacle else "jcomm"
 
 
-def _obstacle_to_hals(problem: Prepared, settings: Settings) -> str | None:
+def _obstacle_to_hals(problem: Prepared) -> str | None:
     """HALS needs all the rows of a factor to share one Gram matrix."""
-    if settings.beta != 2:
-        return f"beta=2, not {settings.beta:g}"
-    if settings.alpha != 1:
-        return f"alpha=1, not {settings.alpha:g}"
     if problem.model.kind == "einsum":
         return f"a CP or Tucker model, not {problem.model.subscripts!r}"
     if problem.weighted:

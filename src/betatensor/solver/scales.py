@@ -4,8 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from ..model import Model
 from ..model.einsum import among, without
+
+Floats = NDArray[np.float64]
 
 
 class Link(NamedTuple):
@@ -60,3 +65,9 @@ def _groups(model: Model, penalised: Sequence[int]) -> tuple[Group, ...]:
         holders = tuple(k for k in penalised if index in model.terms[k])
         shared[holders] = shared.get(holders, "") + index
     return tuple(Group(*item) for item in shared.items() if len(item[0]) > 1)
+
+
+def unit_columns(factor: Floats) -> tuple[Floats, Floats]:
+    """Columns that sum to 1, and their former sums. A column of zeros becomes constant."""
+    sums, constant = factor.sum(axis=0), np.full_like(factor, 1 / len(factor))
+    return np.divide(factor, sums, out=constant, where=sums > 0), sums

@@ -23,7 +23,7 @@ _BALANCING_STEPS = 10  # one is exact for CP, unless a block has both penalties
 _OUT_OF_RANGE = "At the scale of x, the penalties overflow {}. Lower l1 and ridge, or rescale x."
 
 
-def on_host(blocks: Iterable[Array]) -> HostBlocks:
+def host_blocks(blocks: Iterable[Array]) -> HostBlocks:
     return [np.asarray(to_numpy(block), np.float64) for block in blocks]
 
 
@@ -94,7 +94,7 @@ def strengths_in_effect(
     """The given ones, and for each held block the ridge that holding it amounts to."""
     if not unknowns.strengths:
         return ()
-    penalty, point = Penalty.of(_HOST, model, unknowns), tuple(on_host(blocks))
+    penalty, point = Penalty.of(_HOST, model, unknowns), tuple(host_blocks(blocks))
     held = {k: penalty.on(k, point) for k in penalty.scales.held}
     return tuple(held.get(k, own) for k, own in enumerate(unknowns.strengths))
 
