@@ -1,5 +1,7 @@
 """Fused and plain passes agree to rounding, on random problems in every kind of storage."""
 
+import ctypes
+
 import numpy as np
 import oracle
 import pytest
@@ -130,6 +132,22 @@ def test_tucker_with_the_core_as_a_table_of_its_own(rank, machine, rng):
     sizes = {"a": rank, "b": 3, "c": 5}
     assert_paths_agree(x, MODELS["tucker"], sizes)
     assert_paths_agree(x, MODELS["tucker"], sizes, mask=x, beta=0.5)
+
+
+@pytest.mark.parametrize("shape", [(3, 300), (6, 300), (301, 290)])
+def test_what_an_earlier_pass_left_in_the_tiles_does_not_matter(shape, machine, monkeypatch):
+    from betatensor.kernels import dense, products
+
+    original = dense._Runner.run
+
+    def after_an_overflow(runner, job):
+        blocking = products.Blocking(dense.host(), job.dtype)
+        for address in np.ravel(runner._arguments.walk.tiles):
+            ctypes.memset(int(address), 0xFF, blocking.band * blocking.tile_stride)  # NaN
+        return original(runner, job)
+
+    monkeypatch.setattr(dense._Runner, "run", after_an_overflow)
+    assert_paths_agree(positive(shape), "ir,jr->ij", {"r": 3}, beta=1.5, threads=3)
 
 
 def test_a_mapped_file(tmp_path, machine):

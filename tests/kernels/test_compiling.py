@@ -2,14 +2,12 @@
 
 import subprocess
 import sys
-import threading
 
 import numpy as np
 import pytest
 from cases import MODELS, counts, listed, need_kernels, peak_bytes, positive
 
 import betatensor as bt
-from betatensor.backends import team
 from betatensor.layouts import fusing
 
 pytest.importorskip("llvmlite")
@@ -68,10 +66,10 @@ def test_every_kernel_compiles_for_aarch64(dtype, monkeypatch):
     monkeypatch.setattr(compiler, "Kernel", Both)
     compiler._compiled.cache_clear()
     x, options = counts((70, 3, 5)).astype(np.uint8), {"dtype": dtype, "fuse": True, "max_iter": 1}
-    bt.cp(x, 3, beta=1.2, mask=x < 3, **options)
+    bt.cp(x, 3, beta=1.2, mask=x < 3, threads=2, **options)
     bt.tucker(listed(x), 3, beta=0.5, **options)
     assert len(listings) >= 6
-    assert all(name in "".join(listings) for name in ("fmla\tv", "fdiv\tv", "fsqrt\tv"))
+    assert all(name in "".join(listings) for name in ("fmla\tv", "fdiv\tv", "fsqrt\tv", "ldar"))
     assert not any(f"bl\t{name}" in "".join(listings) for name in ("log", "pow", "exp", "fma"))
 
 
@@ -137,20 +135,3 @@ def test_kernels_need_no_more_memory(ranks, rng):
 
     fit(True)  # compiling is done once in a process
     assert peak_bytes(lambda: fit(True)) <= 1.02 * peak_bytes(lambda: fit(False))
-
-
-def test_after_an_interrupt_no_thread_takes_more_work():
-    done, interrupted = [], threading.Event()
-
-    def work(items):
-        for item in items:
-            if item == 0:
-                raise KeyboardInterrupt
-            interrupted.wait()
-            done.append(item)
-
-    with team.of(2):
-        with pytest.raises(KeyboardInterrupt):
-            team.share_out(work, range(100))
-        interrupted.set()
-    assert done in ([], [50])

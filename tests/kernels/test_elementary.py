@@ -56,6 +56,12 @@ def test_expm1(dtype):
     assert_within(4, in_kernel(elementary.expm1, x), np.expm1, x)
 
 
+def test_a_root_beside_a_division(dtype):
+    """With the divider busy, AVX-512 refines an estimate instead."""
+    x = whole_range(dtype)
+    assert_within(2, in_kernel(lambda y: elementary.power(y / 1.0, 0.5), x), np.sqrt, x)
+
+
 @pytest.mark.parametrize("exponent", [-3, -2, -1, -0.9, -0.5, -1e-6, 0.2, 0.5, 0.99, 1.5, 2, 2.7])
 def test_power(dtype, exponent):
     x = whole_range(dtype)

@@ -1,37 +1,17 @@
 """The threads of one fit, and how work is shared among them."""
 
-import ctypes
 import itertools
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple, TypeVar
 
+from .standby import Standby
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-
-BOARD_WORDS = 16
-
-
-class Standby:
-    """Helpers that wait in machine code for work to appear on a `board`, until the `recall`."""
-
-    def __init__(self, helpers: ThreadPoolExecutor) -> None:
-        self.board, self.recall = (ctypes.c_int64 * BOARD_WORDS)(), ctypes.c_int64()
-        self._helpers, self._shifts = helpers, dict[int, Future[object]]()
-
-    def summon(self, shift: Callable[[int], object], seats: int) -> None:
-        """Start a `shift` for each empty seat. Seat 0 is the leader's."""
-        for seat in range(1, seats):
-            if seat not in self._shifts or self._shifts[seat].done():
-                self._shifts[seat] = self._helpers.submit(shift, seat)
-
-    def dismiss(self) -> None:
-        self.recall.value = 1
-        wait(self._shifts.values())
-        self.recall.value = 0
 
 
 class _Team(NamedTuple):
@@ -92,11 +72,11 @@ def standby() -> Standby:
 def share_out(work: Callable[[Iterable[Item]], Result], items: Sequence[Item]) -> list[Result]:
     """Give each thread a run of `items`. Fixed shares keep the order of sums, so a fit repeats."""
     count = max(1, min(size(), len(items)))
-    edges = [len(items) * share // count for share in range(count + 1)]
-    shares = [items[start:stop] for start, stop in itertools.pairwise(edges)]
     team = _current.get()
     if team is None or count == 1:
         return [work(items)]
+    edges = [len(items) * share // count for share in range(count + 1)]
+    shares = [items[start:stop] for start, stop in itertools.pairwise(edges)]
     team.standby.dismiss()
     abandoned = threading.Event()  # after an interrupt, no thread takes another item
     own, *others = (itertools.takewhile(lambda _: not abandoned.is_set(), s) for s in shares)

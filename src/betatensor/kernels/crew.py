@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from ..backends import team
 from .code import Int, flattened
-from .compiler import Generator, compiled, compiled_for_table
+from .compiler import Generator, Kernel, compiled, compiled_for_table
 from .crew_loop import Posting, Shift, work_shift
 from .memory import rounded_up
 
@@ -35,7 +35,7 @@ class Split(NamedTuple):
         shares = 1 if threads == 1 else 2 * threads
         rounds = math.ceil(length / (shares * max(longest, unit)))
         stop = rounded_up(math.ceil(length / rounds), unit)
-        shortest = max(shortest, stop // (8 * shares))
+        shortest = max(shortest, stop // (8 * shares), unit)
         if shortest * 2 * shares > stop:  # too few parts to even anything out
             shortest = math.ceil(stop / threads)
         edges = [0]
@@ -64,6 +64,8 @@ class Calls:
         self, generator: Generator, settings: tuple[Hashable, ...], arguments: Any, split: Split
     ) -> None:
         self._kernel = compiled_for_table(generator, settings, arguments)
+        if team.size() > 1:
+            _shift_kernel()  # now, so that a larger shape compiles nothing
         leaves = flattened(arguments)
         self._table = np.empty((split.seats, split.parts, len(leaves)), np.int64)
         self._table[...] = [leaf if isinstance(leaf, int) else 0 for leaf in leaves]
@@ -96,7 +98,7 @@ def summed(by_part: NDArray[Any] | None) -> Any:
 
 
 def _lead(posting: Posting) -> None:
-    kernel, standby = compiled(work_shift, (), Shift()), team.standby()
+    kernel, standby = _shift_kernel(), team.standby()
 
     def work(seat: int) -> None:
         board, recall = ctypes.addressof(standby.board), ctypes.addressof(standby.recall)
@@ -104,6 +106,10 @@ def _lead(posting: Posting) -> None:
 
     standby.summon(work, posting.seats)
     work(0)
+
+
+def _shift_kernel() -> Kernel:
+    return compiled(work_shift, (), Shift())
 
 
 @functools.cache

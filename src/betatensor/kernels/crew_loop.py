@@ -6,9 +6,7 @@ here for a while after one, and offer their core to anything else that wants it.
 
 from typing import NamedTuple
 
-import numpy as np
-
-from ..backends.team import BOARD_WORDS
+from ..backends.standby import BOARD_WORDS
 from .code import Code, Int, Variable
 from .values import Value, where
 
@@ -65,7 +63,7 @@ def work_shift(code: Code, shift: Shift) -> None:
                 part = ticket - (posted - posting.parts)
                 own = posting.arguments + (shift.seat * posting.parts + part) * posting.stride
                 result = code.call_at(posting.kernel, (own,))
-                code.store(posting.results + part * np.float64().itemsize, result)
+                code.store(posting.results + part * _WORD, result)
                 code.increase(board.done, code.constant(1))
                 idle.value = code.constant(0)
             with if_none:

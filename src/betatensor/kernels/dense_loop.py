@@ -2,8 +2,8 @@
 
 1. For a panel of columns, pack the sides that run along them.
 2. For each band of rows, pack the other sides.
-3. For each tile, form the model, call the formula's kernel, and multiply what it keeps onto the
-   sides.
+3. For each tile, call the kernel that forms the model and applies the formula, and multiply what
+   it keeps onto the sides.
 """
 
 from collections.abc import Callable
@@ -136,7 +136,7 @@ def _visit_tile(
         share = Ahead(data, walk.streams[0].itemsize, rows)
         return Product(tile, columns.length, walk.rank, by_row.packed, packed, share)
 
-    def multiply(method: Callable[..., None], arguments: Any) -> None:
+    def multiply(method: Callable[..., None], arguments: Product) -> None:
         half = blocking.band // 2
         with code.either(band.length > half) as branches:
             for branch, height in zip(branches, (blocking.band, half), strict=True):
@@ -149,7 +149,7 @@ def _visit_tile(
     places = Places(columns.length, (p, q), streams, walk.scalars)
     model = product(walk.tiles[0], by_row.model, by_column.model)
     with code.when(by_row.model.matrix.address == 0):
-        fetched.value = code.constant(0)
+        fetched.value = code.constant(0)  # without a model, the other products fetch it all
     total = code.call_at(walk.formula, Tile(band.length, places, model, walk.offset))
     for k, tile in enumerate(walk.tiles):
         with code.when(by_column.sums[k].matrix.address != 0):

@@ -29,8 +29,8 @@ def sqrt(x: Value) -> Value:
 
 
 def _root(x: Value) -> Value:
-    is_free = x.code.machine.has_quick_divider and not x.code.divides
-    if is_free or not _has_estimate(x):
+    divider_is_idle = x.code.machine.has_quick_divider and not x.code.divides
+    if divider_is_idle or not _has_estimate(x):
         return intrinsic("sqrt", x)
     estimate = _avx512("rsqrt14", x)
     estimate = _at_most(estimate, 2.0**100)  # so that the root of 0 is 0

@@ -86,9 +86,9 @@ class Blocking:
                 if adds:
                     sums += code.load(own, self.dtype, width, count)
                 code.store(own, sums, count)
-                for lane in range(0, width, CACHE_LINE // self.size):
-                    code.prefetch(own + (stretch.length + lane) * self.size)
                 code.store(packed, code.zeros(self.dtype, width))
+                for lane in range(0, width, CACHE_LINE // self.size):  # of the next stretch
+                    code.prefetch(own + (stretch.length + lane) * self.size)
 
     def _places(
         self, width: int, stretch: Stretch, component: Value, first: Value
@@ -155,6 +155,7 @@ class Blocking:
     def fetch_ahead(
         self, code: Code, ahead: Ahead, column: Value, width: int, first: Int = 0, every: Int = 1
     ) -> None:
+        """`width` columns of some rows, since several loops may share them out."""
         for row in code.range(first, ahead.rows, every):
             start = ahead.data.address + row * ahead.data.stride
             for lane in range(0, width, CACHE_LINE // self.size):

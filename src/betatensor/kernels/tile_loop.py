@@ -44,7 +44,8 @@ class _Strip:
     ) -> None:
         self._types, self._code, self._tile, self._top = types, code, tile, top
         self._blocking = blocking = Blocking(code.machine, types.working)
-        self._rows, self._width = minimum(tile.rows - top, _STRIP), code.machine.line(types.working)
+        self._rows = minimum(tile.rows - top, _STRIP)
+        self._width = code.machine.line(types.working)
         self._offset = code.load(tile.offset, types.working).spread(self._width)
         # With a stride that is known now, these rows need no registers for their addresses.
         p, q = (Rows(kept.address, blocking.tile_stride).below(top) for kept in tile.places.kept)
@@ -78,10 +79,9 @@ class _Strip:
 
     def _fetch_ahead(self, column: Value) -> None:
         if self._types.has_model:
-            share = self._top // _STRIP, self._blocking.band // _STRIP
-            self._blocking.fetch_ahead(
-                self._code, self._tile.model.ahead, column, self._width, *share
-            )
+            ahead, blocking = self._tile.model.ahead, self._blocking
+            share = self._top // _STRIP, blocking.band // _STRIP
+            blocking.fetch_ahead(self._code, ahead, column, self._width, *share)
 
     def _visit_ragged(self, column: Value) -> None:
         """One vector at a time, so the model waits where the first result will go."""

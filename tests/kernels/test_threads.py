@@ -1,0 +1,107 @@
+"""How threads share a pass: each part once, on a seat of its own, and none left behind."""
+
+import threading
+
+import numpy as np
+import pytest
+from cases import positive
+
+import betatensor as bt
+from betatensor.backends import team
+
+pytest.importorskip("llvmlite")
+from betatensor.kernels.crew import Calls, Split
+from betatensor.kernels.memory import Memory
+
+
+@pytest.mark.parametrize("threads", [1, 2, 3, 16])
+def test_parts_cover_the_range_once(threads, rng):
+    for _ in range(200):
+        length, shortest, longest = map(int, 10 ** rng.uniform([0, -1, 1], [4, 3, 5]))
+        unit = int(rng.choice([1, 8, 512]))
+        split = Split.of(length, unit, shortest, longest, threads)
+        parts = [range(*edges) for both in split.rounds() for edges in zip(*both, strict=True)]
+        assert [index for part in parts for index in part] == list(range(length))
+        assert all(part.start % unit == 0 for part in parts if part)
+        assert max(map(len, parts)) <= 2 * (longest + 2 * unit)
+        assert split.seats <= min(threads, split.parts)
+
+
+def count_slowly(code, call):
+    """Count a part's indices in its seat's scratch. Two threads on one seat would lose some."""
+    start, stop, scratch, visits = call
+    code.swap(scratch, code.constant(0))
+    for index in code.range(start, stop):
+        code.increase(visits + 8 * index, code.constant(1))
+        code.increase(scratch, code.constant(1))
+    return code.peek(scratch).astype(np.float64)
+
+
+def counting(length, threads):
+    split, visits = Split.of(length, 1, 1, length // 9 + 1, threads), np.zeros(length, np.int64)
+    memory = Memory(split.seats)
+    arguments = 0, 0, memory.scratch(8), memory.packed(visits, np.int64, (length,))
+    calls = Calls(count_slowly, (), arguments, split)
+    return lambda: sum(map(calls.run, split.rounds())), visits, memory
+
+
+def test_passes_of_any_size_follow_each_other():
+    lengths = 20_000, 2, 3_000, 5
+    with team.of(4):
+        passes = [counting(length, threads=4) for length in lengths]
+        for _ in range(200):
+            assert tuple(run() for run, *_ in passes) == lengths
+    assert all((visits == 200).all() for _, visits, _ in passes)
+
+
+def test_helpers_on_standby_take_other_work(monkeypatch):
+    from betatensor.kernels import crew, crew_loop
+
+    monkeypatch.setattr(crew_loop, "_PATIENCE", 2**60)
+    monkeypatch.setattr(crew, "work_shift", lambda *arguments: crew_loop.work_shift(*arguments))
+    both = threading.Barrier(2, timeout=120)
+    with team.of(2):
+        run, visits, _memory = counting(1000, threads=2)
+        for _ in range(3):
+            run()
+            assert sorted(team.share_out(lambda _: both.wait(), "ab")) == [0, 1]
+        run()
+    assert (visits == 4).all()
+
+
+def test_no_helper_outlives_a_fit_that_fails():
+    before, during = set(threading.enumerate()), set()
+
+    def callback(*_):
+        during.update(threading.enumerate())
+        raise ZeroDivisionError
+
+    with pytest.raises(ZeroDivisionError):
+        bt.cp(positive((300, 20, 20)), 2, fuse=True, threads=3, callback=callback)
+    assert during > before
+    assert set(threading.enumerate()) == before
+
+
+def test_after_an_interrupt_no_thread_takes_more_work():
+    done, interrupted = [], threading.Event()
+
+    def work(items):
+        for item in items:
+            if item == 0:
+                raise KeyboardInterrupt
+            interrupted.wait()
+            done.append(item)
+
+    with team.of(2):
+        with pytest.raises(KeyboardInterrupt):
+            team.share_out(work, range(100))
+        interrupted.set()
+    assert done in ([], [50])
+
+
+def test_what_is_kept_for_one_owner_is_not_given_to_another():
+    first, second = [], []  # equal, but not the same
+    with team.of(1):
+        team.kept_for(first)["key"] = 1
+        assert team.kept_for(first) == {"key": 1}
+        assert team.kept_for(second) == team.kept_for(first) == {}
