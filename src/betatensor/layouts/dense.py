@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from typing import Any, NamedTuple, Protocol
 
-from ..backends import Array, Backend, Blocks, Span, Visited
+from ..backends import Array, Backend, Blocks
 from ..divergence import Divergence
 from ..model.contraction import Memo
 from ..model.cut import LEFT, RIGHT, Cut
@@ -65,17 +65,12 @@ class DenseData(NamedTuple):
 
     def make_pass(self, request: Request, memo: Memo) -> Terms:
         backend, cut = self.divergence.backend, self.cut
-        # The loss of zeros is the model's contraction with Q, which saves arrays a trip.
-        loss_from_q = request.with_loss and self.cells.all_zeros and not self.fused
-        sides = {cut.side_of(k) for k in request.targets}
-        if loss_from_q and not sides:
-            sides = {RIGHT}
+        # The loss of zeros is the model's contraction with Q, which an update needs anyway.
+        loss_from_q = request.with_loss and self.cells.all_zeros
+        targets = request.targets or ((len(request.reference) - 1,) if loss_from_q else ())
+        sides = {cut.side_of(k) for k in targets}
         job = self._job(request, sides, request.with_loss and not loss_from_q, memo)
         loss, *products = self.walk.run(job, cut, self.cells)
-        if loss_from_q:
-            side = max(sides)
-            own = job.left if side == LEFT else job.right
-            loss = _wide_dot(backend, products[side].q, own) / self.divergence.beta
 
         p: dict[int, Term] = {}
         q: dict[int, Term] = {}
@@ -88,6 +83,10 @@ class DenseData(NamedTuple):
             q = dict.fromkeys(
                 request.targets, Moments.of_power(backend, cut.model, request.reference, power)
             )
+        if loss_from_q:
+            k = targets[0]
+            shares = q[k].onto(k, request.reference, memo) * request.reference[k]
+            loss = backend.xp.sum(backend.widen(shares)) / self.divergence.beta
         return Terms(loss, p, q)
 
     def _job(self, request: Request, sides: set[int], with_loss: bool, memo: Memo) -> DenseJob:
@@ -112,13 +111,3 @@ class DenseData(NamedTuple):
             left, right = matrix(LEFT, request.reference), matrix(RIGHT, request.reference)
         formula = DenseFormula(divergence, self.cells.has_nan, with_loss, not self._q_needs_no_pass)
         return DenseJob(formula, left, right, left_partners, right_partners)
-
-
-def _wide_dot(backend: Backend, a: Array, b: Array) -> Array:
-    """The sum of `a * b`, added up in the wide type from short stretches."""
-    a, b = backend.xp.reshape(a, (-1,)), backend.xp.reshape(b, (-1,))
-
-    def visit(span: Span) -> Visited:
-        return [], [backend.widen(backend.dot(backend.window(a, span), backend.window(b, span)))]
-
-    return backend.sweep(a.shape[0], backend.tile_cells, visit)[1][0]
