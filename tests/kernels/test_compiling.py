@@ -42,10 +42,12 @@ def test_only_a_fit_that_repays_them_uses_kernels():
     assert not compilations(lambda: bt.cp(positive((20, 20, 20)), 5, beta=0.123))
 
 
-def test_other_starts_shapes_and_ranks_compile_nothing():
+def test_other_starts_shapes_and_ranks_compile_nothing(monkeypatch):
+    compiler._compiled.cache_clear()
+    monkeypatch.setattr("betatensor.layouts.fused._FEWEST_ENTRIES", 0)
     options = {"beta": 0.456, "fuse": True, "max_iter": 2, "layout": "dense"}
     assert compilations(lambda: bt.cp(positive((9, 8, 7)), 2, **options))
-    for shape, rank in [((9, 8, 7), 2), ((300, 5, 2), 7), ((4, 500), 33), ((3, 4, 5, 6), 1)]:
+    for shape, rank in [((9, 8, 7), 2), ((300, 5, 2), 7), ((4, 500), 33), ((9, 4, 20, 6), 1)]:
         for decompose in (bt.cp, bt.tucker):
             x = positive(shape)
             assert not compilations(lambda: decompose(x, rank, n_starts=2, **options))  # noqa: B023

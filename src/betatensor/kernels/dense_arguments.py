@@ -35,6 +35,8 @@ class Arguments:
 
     def __init__(self, job: DensePass, blocking: Blocking, seats: int) -> None:
         self._job, self._blocking, self._memory = job, blocking, Memory(seats)
+        # Both are compiled even if unused, so that another shape compiles nothing.
+        self._expander = compiled(expand, (job.dtype,), Expansion())
         stagers = [None if stream is None else self._stager(stream) for stream in job.streams]
         if stagers[0] or (any(stagers) and job.rows.length < SHORT_EDGE):
             panel, staged_rows = blocking.tile_columns, _STAGED_ROWS
@@ -71,9 +73,8 @@ class Arguments:
     def _stager(self, stream: Stored) -> Kernel | None:
         values, width = stream.values, self._job.columns.length
         contiguous = values.shape[1] == width and values.strides[1] == values.itemsize
-        if contiguous and not any(stream.lookups):
-            return None
-        return staging_kernel(values.itemsize, self._blocking.step)
+        stager = staging_kernel(values.itemsize, self._blocking.step)
+        return None if contiguous and not any(stream.lookups) else stager
 
     def _wide_panel(self) -> int:
         job, blocking = self._job, self._blocking
@@ -147,7 +148,7 @@ class Arguments:
             return now.memory.packed(padded, dtype, padded.shape)
 
         return Factors(
-            kernel=self._memory.kernel(compiled(expand, (dtype,), Expansion())),
+            kernel=self._memory.kernel(self._expander),
             table=lambda now: now.memory.packed(current(now).table, dtype, (inner, rank, runs)),
             runs=runs,
             run=run,
