@@ -20,7 +20,9 @@ import numpy as np
 FORK = multiprocessing.get_context("fork")
 SPAWN = multiprocessing.get_context("spawn")
 
-_WARM_TURN = 0.05  # seconds; a shorter turn would mostly measure the refilling of the caches
+# Seconds. A shorter turn would mostly measure how caches refill and threads wake after its pause.
+_WARM_TURN = 0.15
+_REST = 0.02  # after a turn, until its threads are asleep
 
 
 class Turn(NamedTuple):
@@ -111,6 +113,7 @@ def _serve_turns(iterate, shortest_turn, connection):
         nonlocal began, iterations, is_set_up
         seconds, iterations = time.perf_counter() - began, iterations + 1
         if is_set_up or seconds >= shortest_turn:
+            time.sleep(_REST if shortest_turn else 0)
             connection.send(Turn(seconds / iterations, loss, is_set_up))
             connection.recv()
             began, iterations, is_set_up = time.perf_counter(), 0, False

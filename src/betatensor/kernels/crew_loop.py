@@ -10,7 +10,7 @@ from ..backends.standby import BOARD_WORDS
 from .code import Code, Int, Variable
 from .values import Value, where
 
-_PATIENCE = 2**15  # idle turns, which take some milliseconds
+_PATIENCE = 2**14  # idle turns, which take about ten milliseconds
 _WORD = 8
 
 
