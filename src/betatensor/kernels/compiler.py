@@ -98,7 +98,8 @@ def target_for(machine: Machine) -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     target = llvm.Target.from_triple(machine.triple)
-    return target.create_target_machine(cpu=machine.cpu, features=machine.features, opt=2, jit=True)
+    # A higher level takes longer, and makes these loops no faster.
+    return target.create_target_machine(cpu=machine.cpu, features=machine.features, opt=1, jit=True)
 
 
 def module_of(machine: Machine, target: Any, body: Body, example: Any) -> Any:

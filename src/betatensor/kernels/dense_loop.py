@@ -90,11 +90,8 @@ def walk_box(dtype: np.dtype[Any], code: Code, walk: Walk) -> Value:
             for within in code.range(0, panel.length, blocking.tile_columns):
                 columns = _Span(within, minimum(panel.length - within, blocking.tile_columns))
                 total.value += _visit_tile(code, blocking, walk, band, panel, columns)
-            _unpack(code, blocking, walk, walk.by_row, band, blocking.band, adds=True)
-        with code.either(box.overwrites != 0) as branches:
-            for branch, adds in zip(branches, (False, True), strict=True):
-                with branch:
-                    _unpack(code, blocking, walk, walk.by_column, panel, blocking.step, adds)
+            _unpack(code, blocking, walk, walk.by_row, band, blocking.band, adds=1)
+        _unpack(code, blocking, walk, walk.by_column, panel, blocking.step, adds=1 - box.overwrites)
     return total.value
 
 
@@ -112,12 +109,12 @@ def _pack(
 
 
 def _unpack(
-    code: Code, blocking: Blocking, walk: Walk, sides: Sides, span: _Span, width: int, adds: bool
+    code: Code, blocking: Blocking, walk: Walk, sides: Sides, span: _Span, width: int, adds: Int
 ) -> None:
     for side in sides.sums:
         with code.when(side.matrix.address != 0):
             stretch = Stretch(side.matrix, span.first, span.length, walk.rank, side.packed)
-            code.call(f"unpack_{width}_{adds}", partial(blocking.unpack, width, adds), stretch)
+            code.call(f"unpack_{width}", partial(blocking.unpack, width), (stretch, adds))
 
 
 def _visit_tile(
@@ -137,11 +134,7 @@ def _visit_tile(
         return Product(tile, columns.length, walk.rank, by_row.packed, packed, share)
 
     def multiply(method: Callable[..., None], arguments: Product) -> None:
-        half = blocking.band // 2
-        with code.either(band.length > half) as branches:
-            for branch, height in zip(branches, (blocking.band, half), strict=True):
-                with branch:
-                    code.call(f"{method.__name__}_{height}", partial(method, height), arguments)
+        code.call(method.__name__, partial(_at_height, blocking, method), (band.length, arguments))
 
     by_row, by_column = walk.by_row, walk.by_column
     p, q = (Rows(tile, blocking.tile_stride) for tile in walk.tiles)
@@ -157,6 +150,16 @@ def _visit_tile(
         with code.when(by_row.sums[k].matrix.address != 0):
             multiply(blocking.onto_rows, product(tile, by_row.sums[k], by_column.partners[k]))
     return total
+
+
+def _at_height(
+    blocking: Blocking, method: Callable[..., None], code: Code, call: tuple[Value, Product]
+) -> None:
+    (rows, product), half = call, blocking.band // 2
+    with code.either(rows > half) as branches:
+        for branch, height in zip(branches, (blocking.band, half), strict=True):
+            with branch:
+                method(height, code, product)
 
 
 def _tile_of(code: Code, stream: Stream, walk: Walk, band: _Span, columns: _Span) -> Rows:

@@ -77,15 +77,16 @@ class Blocking:
                 own, packed = self._places(width, stretch, component, first)
                 code.store(packed, code.load(own, self.dtype, width, stretch.length - first))
 
-    def unpack(self, width: int, adds: bool, code: Code, stretch: Stretch) -> None:
+    def unpack(self, width: int, code: Code, call: tuple[Stretch, Value]) -> None:
         """Move packed sums into their side, or add them to it, and leave zeros behind."""
+        stretch, adds = call
         for component in code.range(0, stretch.rank):
             for first in code.range(0, stretch.length, width):
                 own, packed = self._places(width, stretch, component, first)
-                sums, count = code.load(packed, self.dtype, width), stretch.length - first
-                if adds:
-                    sums += code.load(own, self.dtype, width, count)
-                code.store(own, sums, count)
+                sums, count = Variable(code.load(packed, self.dtype, width)), stretch.length - first
+                with code.when(adds != 0):
+                    sums.value += code.load(own, self.dtype, width, count)
+                code.store(own, sums.value, count)
                 code.store(packed, code.zeros(self.dtype, width))
                 for lane in range(0, width, CACHE_LINE // self.size):  # of the next stretch
                     code.prefetch(own + (stretch.length + lane) * self.size)
