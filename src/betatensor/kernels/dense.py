@@ -60,10 +60,8 @@ class _Runner:
 
     def run(self, job: DensePass) -> Walked:
         def stacks(make: Callable[..., Matrix], axis: int) -> Pair:
-            shape, partners = (
-                (self._counts[axis], job.rank, job.shape[axis]),
-                job.edges[1 - axis].partners,
-            )
+            shape = self._counts[axis], job.rank, job.shape[axis]
+            partners = job.edges[1 - axis].partners
             return [None if partner is None else make(shape, job.dtype) for partner in partners]
 
         operands = Operands(job.edges, (stacks(np.zeros, 0), stacks(np.empty, 1)), Memory())

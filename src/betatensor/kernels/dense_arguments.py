@@ -115,18 +115,19 @@ class Arguments:
             inner, run = side.factor.shape
             factors = self._factors(current, inner, run, edge.length, stretch)
             return Side(factors.buffer, self._room_to_pack(stretch), factors)
-        matrix = Rows(
-            lambda now: now.memory.packed(current(now), dtype, shape), edge.length * dtype.itemsize
-        )
-        return Side(matrix, self._room_to_pack(stretch))
+
+        def address(now: Operands) -> int:
+            return now.memory.packed(current(now), dtype, shape)
+
+        return Side(Rows(address, edge.length * dtype.itemsize), self._room_to_pack(stretch))
 
     def _sums(self, axis: int, k: int, stretch: int) -> Side:
-        dtype, shape = self._job.dtype, (self._job.rank, self._job.shape[axis])
-        matrix = Rows(
-            lambda now: now.memory.by_part(now.sums[axis][k], dtype, shape),
-            shape[1] * dtype.itemsize,
-        )
-        return Side(matrix, self._room_to_pack(stretch))
+        dtype, rank, length = self._job.dtype, self._job.rank, self._job.shape[axis]
+
+        def address(now: Operands) -> Int:
+            return now.memory.by_part(now.sums[axis][k], dtype, (rank, length))
+
+        return Side(Rows(address, length * dtype.itemsize), self._room_to_pack(stretch))
 
     def _room_to_pack(self, stretch: int) -> Int:
         return self._memory.scratch(self._job.rank * stretch * self._job.dtype.itemsize)

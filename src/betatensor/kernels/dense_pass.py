@@ -69,11 +69,5 @@ class DensePass(NamedTuple):
     @property
     def outline(self) -> Hashable:
         """Passes of one source and outline differ only in the numbers of their sides."""
-        return (
-            self.formula,
-            self.dtype,
-            self.offset,
-            self.rank,
-            self.rows.outline,
-            self.columns.outline,
-        )
+        edges = self.rows.outline, self.columns.outline
+        return self.formula, self.dtype, self.offset, self.rank, edges
