@@ -150,6 +150,15 @@ def test_what_an_earlier_pass_left_in_the_tiles_does_not_matter(shape, machine, 
     assert_paths_agree(positive(shape), "ir,jr->ij", {"r": 3}, beta=1.5, threads=3)
 
 
+@pytest.mark.parametrize("alpha", [0.3, 0.5, 1, 2])
+@pytest.mark.parametrize("beta", [0.5, 1, 1.2])
+def test_zeros_with_a_minus_sign(alpha, beta, machine):
+    x = counts((9, 8, 41)).astype(np.float32)
+    x[x == 0] = -0.0
+    options = {"alpha": alpha, "beta": beta, "dtype": "float32", "layout": "dense"}
+    assert_paths_agree(x, "ir,jr,kr->ijk", {"r": 2}, **options)
+
+
 def test_a_mapped_file(tmp_path, machine):
     np.save(tmp_path / "x.npy", counts((40, 30, 20)).astype(np.uint16))
     x = np.load(tmp_path / "x.npy", mmap_mode="r")

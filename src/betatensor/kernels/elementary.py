@@ -32,8 +32,9 @@ def _root(x: Value) -> Value:
     divider_is_idle = x.code.machine.has_quick_divider and not x.code.divides
     if divider_is_idle or not _has_estimate(x):
         return intrinsic("sqrt", x)
-    estimate = _avx512("rsqrt14", x)
-    estimate = _at_most(estimate, 2.0**100)  # so that the root of 0 is 0
+    # Bounding its bits makes the estimate finite at 0, and at -0 too.
+    bits, bound = _avx512("rsqrt14", x).view(np.uint32), int(np.float32(2.0**100).view(np.uint32))
+    estimate = minimum(bits, bound).view(np.float32)
     root = x * estimate
     root += root * (0.5 - root * _halved(estimate))
     # At infinity that is NaN, and this is infinite. Elsewhere it is never the greater.
@@ -47,17 +48,12 @@ def _reciprocal_root(x: Value) -> Value:
     estimate = _avx512("rsqrt14", x)
     residual = 0.5 - x * estimate * _halved(estimate)
     # At 0 and at infinity that is NaN, and any positive number leaves the estimate as it is.
-    return estimate + estimate * _at_most(residual, 0.5)
+    return estimate + estimate * where(residual < 0.5, residual, 0.5)
 
 
 def _halved(x: Value) -> Value:
     """Half of a normal float32, without the multipliers, for which everything else waits."""
     return (x.view(np.int32) - 2**23).view(np.float32)
-
-
-def _at_most(x: Value, bound: float) -> Value:
-    """NaN becomes the bound."""
-    return where(x < bound, x, bound)
 
 
 def _has_estimate(x: Value) -> bool:
