@@ -4,6 +4,7 @@ OpenBLAS copies its operands into packed form unless a product is small, and for
 that copying dominates. So a large one is made as a batch of small ones.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -15,6 +16,8 @@ __all__ = ["einsum", "matmul", "tensordot", "transpose"]
 
 _SMALL_PRODUCT = 10**6  # multiply-adds
 _SKINNY = 32
+
+_Axes = tuple[int, ...]
 
 
 def matmul(a: NDArray[Any], b: NDArray[Any]) -> NDArray[Any]:
@@ -33,18 +36,25 @@ def matmul(a: NDArray[Any], b: NDArray[Any]) -> NDArray[Any]:
     return result
 
 
-def tensordot(a: NDArray[Any], b: NDArray[Any], axes: Any) -> NDArray[Any]:
-    kept_a, kept_b = (
-        [i for i in range(x.ndim) if i not in gone] for x, gone in zip((a, b), axes, strict=True)
-    )
-    inner = math.prod(a.shape[i] for i in axes[0])
-    left = a.transpose([*kept_a, *axes[0]]).reshape(-1, inner)
-    right = b.transpose([*axes[1], *kept_b]).reshape(inner, -1)
-    shape = [a.shape[i] for i in kept_a] + [b.shape[i] for i in kept_b]
+def tensordot(a: NDArray[Any], b: NDArray[Any], axes: tuple[_Axes, _Axes]) -> NDArray[Any]:
+    order_a, order_b, inner, shape = _as_matrices(a.shape, b.shape, *axes)
+    left, right = a.transpose(order_a).reshape(-1, inner), b.transpose(order_b).reshape(inner, -1)
     if len(left) <= _SKINNY < right.shape[1] // 8 and not right.flags.c_contiguous:
         # OpenBLAS has no fast product of rows with rows, so the small operand is transposed.
         return matmul(right.T, np.ascontiguousarray(left.T)).T.reshape(shape)
     return matmul(left, right).reshape(shape)
+
+
+@functools.lru_cache(maxsize=1024)
+def _as_matrices(
+    a: _Axes, b: _Axes, summed_a: _Axes, summed_b: _Axes
+) -> tuple[_Axes, _Axes, int, _Axes]:
+    """For operands of these shapes: the order of each one's axes, the inner length, the result."""
+    kept_a = [axis for axis in range(len(a)) if axis not in summed_a]
+    kept_b = [axis for axis in range(len(b)) if axis not in summed_b]
+    shape = [a[axis] for axis in kept_a] + [b[axis] for axis in kept_b]
+    inner = math.prod(a[axis] for axis in summed_a)
+    return (*kept_a, *summed_a), (*summed_b, *kept_b), inner, tuple(shape)
 
 
 def _row_strips(a: NDArray[Any], b: NDArray[Any], result: NDArray[Any], step: int) -> None:

@@ -1,4 +1,4 @@
-"""Contractions through cached opt_einsum expressions, and a memo of their results."""
+"""Contractions that opt_einsum plans once and dispatches, and a memo of their results."""
 
 import functools
 import math
@@ -8,56 +8,58 @@ from typing import Any, NamedTuple
 
 import opt_einsum
 from opt_einsum.backends import get_func
+from opt_einsum.parser import convert_to_valid_einsum_chars
 
 from ..backends import Array, Backend
-from .einsum import MANY_INDICES, Shape, among
+from .einsum import MANY_INDICES, Shape, among, without
 
-_FEW_TERMS, _FEW_OPERANDS = 256, 8
+_FEW_FACTORS, _FEW_OPERANDS = 4096, 8
 
 
 def contract(backend: Backend, inputs: Sequence[str], output: str, *arrays: Array) -> Array:
     """An einsum. An output index that no input has becomes an axis of length 1."""
-    if len(inputs) == 1 and sorted(inputs[0]) == sorted(output):  # nothing to contract
-        return backend.xp.permute_dims(arrays[0], tuple(map(inputs[0].index, output)))
-    shapes = tuple([tuple(array.shape) for array in arrays])
-    plan = _plan(tuple(inputs), output, shapes)
+    if len(inputs) == 1 and inputs[0] == output:
+        return arrays[0]
+    plan = _plan(backend.contractions, tuple(inputs), output, *[array.shape for array in arrays])
+    operands = list(arrays)
     if plan.input_shapes is not None:
-        arrays = tuple(map(backend.xp.reshape, arrays, plan.input_shapes))
-    if plan.swapped:
-        arrays = arrays[::-1]
-    result = plan.expression(*arrays, backend=backend.contractions)
+        operands = list(map(backend.xp.reshape, arrays, plan.input_shapes))
+    for positions, combine in plan.steps:
+        operands.append(combine(*map(operands.pop, positions)))
+    (result,) = operands
     return result if plan.output_shape is None else backend.xp.reshape(result, plan.output_shape)
 
 
+class _Step(NamedTuple):
+    """opt_einsum would parse a step at each run, which takes longer than a small product."""
+
+    positions: Sequence[int]  # of its operands, each counted once the earlier ones are taken
+    combine: Callable[..., Array]
+
+
 class _Plan(NamedTuple):
-    expression: Any
-    swapped: bool
+    steps: list[_Step]
     input_shapes: tuple[Shape, ...] | None  # None where no reshaping is needed
     output_shape: Shape | None
 
 
 @functools.lru_cache(maxsize=4096)
-def _plan(inputs: tuple[str, ...], output: str, shapes: tuple[Shape, ...]) -> _Plan:
+def _plan(library: str, inputs: tuple[str, ...], output: str, *shapes: Shape) -> _Plan:
+    sizes = dict(zip("".join(inputs), sum(shapes, ()), strict=True))
     input_shapes = None
-    if len(set("".join(inputs))) > MANY_INDICES:
+    if len(sizes) > MANY_INDICES:
         inputs, shapes = zip(*map(_squeezed, inputs, shapes), strict=True)
         input_shapes = shapes
-    sizes = dict(zip("".join(inputs), sum(shapes, ()), strict=True))
     present = among(output, "".join(inputs))
-    # opt_einsum's tensordot puts the second operand's indices first. Matching saves a copy.
-    swapped = len(inputs) == 2 and present[:1] in inputs[0]
-    if swapped:
-        inputs, shapes = inputs[::-1], shapes[::-1]
-    subscripts = f"{','.join(inputs)}->{present}"
-    expression = opt_einsum.contract_expression(
-        subscripts, *shapes, optimize=path_search(len(inputs))
-    )
-    (*_, uses_blas), *more_steps = expression.contraction_list
-    is_tiny = math.prod(sizes.values()) <= _FEW_TERMS and len(inputs) <= _FEW_OPERANDS
-    if subscripts.isascii() and (is_tiny or not (uses_blas or more_steps)):
-        expression = functools.partial(_one_einsum, subscripts)
     shape = None if present == output else tuple(sizes.get(index, 1) for index in output)
-    return _Plan(expression, swapped, input_shapes, shape)
+    is_tiny = (
+        math.prod(sizes.values()) * len(inputs) <= _FEW_FACTORS and len(inputs) <= _FEW_OPERANDS
+    )
+    if is_tiny or len(inputs) == 1:
+        steps = [_Step([0] * len(inputs), _einsum(library, inputs, present))]
+    else:
+        steps = _pairwise(library, inputs, present, shapes)
+    return _Plan(steps, input_shapes, shape)
 
 
 def _squeezed(term: str, shape: Shape) -> tuple[str, Shape]:
@@ -65,9 +67,43 @@ def _squeezed(term: str, shape: Shape) -> tuple[str, Shape]:
     return "".join(kept), tuple(kept.values())
 
 
-def _one_einsum(subscripts: str, *arrays: Array, backend: str) -> Array:
-    """Where no plan can help, running one would take longer than the contraction."""
-    return get_func("einsum", backend)(subscripts, *arrays)
+def _pairwise(
+    library: str, inputs: Sequence[str], output: str, shapes: Sequence[Shape]
+) -> list[_Step]:
+    expression = opt_einsum.contract_expression(
+        f"{','.join(inputs)}->{output}", *shapes, optimize=path_search(len(inputs))
+    )
+    steps = []
+    for positions, _, subscripts, _, blas in expression.contraction_list:
+        taken, result = subscripts.split("->")
+        is_product = blas and "EINSUM" not in str(blas)
+        combine = (_product if is_product else _einsum)(library, taken.split(","), result)
+        steps.append(_Step(positions, combine))
+    return steps
+
+
+def _einsum(library: str, inputs: Sequence[str], output: str) -> Callable[..., Array]:
+    if len(inputs) == 1 and len(inputs[0]) == len(output):
+        transpose, order = get_func("transpose", library), tuple(map(inputs[0].index, output))
+        return lambda array: transpose(array, order)
+    subscripts = convert_to_valid_einsum_chars(f"{','.join(inputs)}->{output}")
+    return functools.partial(get_func("einsum", library), subscripts)
+
+
+def _product(library: str, inputs: Sequence[str], output: str) -> Callable[..., Array]:
+    # The first operand's indices come first in a product. Matching the output saves a copy.
+    turn = 1 if output[:1] in inputs[0] else -1
+    first, second = inputs[::turn]
+    summed = without(first, output)
+    axes = tuple(map(first.index, summed)), tuple(map(second.index, summed))
+    kept = without(first + second, summed)
+    tensordot, arrange = get_func("tensordot", library), _einsum(library, [kept], output)
+
+    def multiply(*operands: Array) -> Array:
+        product = tensordot(*operands[::turn], axes)
+        return product if kept == output else arrange(product)
+
+    return multiply
 
 
 def path_search(operands: int) -> Any:
