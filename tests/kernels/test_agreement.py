@@ -111,10 +111,10 @@ def test_passes_of_several_calls_and_panels(shape, rank, threads, machine, monke
 def test_tucker_with_its_last_contraction_in_the_loop(shape, beta, backend, machine, monkeypatch):
     need_kernels(backend)
     monkeypatch.setattr("betatensor.layouts.fused._FEWEST_ENTRIES", 0)
-    from betatensor.kernels.dense_arguments import Arguments
+    from betatensor.kernels.dense_arguments import _Builder
 
-    original, expanded = Arguments._factors, []
-    monkeypatch.setattr(Arguments, "_factors", lambda *a: expanded.append(1) or original(*a))
+    original, expanded = _Builder._factors, []
+    monkeypatch.setattr(_Builder, "_factors", lambda *a: expanded.append(1) or original(*a))
     subscripts = Model.tucker(shape, 1).subscripts
     sizes = dict(zip("abcd", (5, 6, 3, 2)[: len(shape)], strict=False))
     for cut in possible_cuts(Model.parse(subscripts, shape, sizes)):
@@ -142,7 +142,7 @@ def test_what_an_earlier_pass_left_in_the_tiles_does_not_matter(shape, machine, 
 
     def after_an_overflow(runner, job):
         blocking = products.Blocking(dense.host(), job.dtype)
-        for address in np.ravel(runner._arguments.walk.tiles):
+        for address in np.ravel(runner._walk.tiles):
             ctypes.memset(int(address), 0xFF, blocking.band * blocking.tile_stride)  # NaN
         return original(runner, job)
 

@@ -51,17 +51,11 @@ def flattened(arguments: tuple[Any, ...]) -> list[Int]:
     return leaves
 
 
-def _shaped_like(example: Any, leaves: Iterator[Int]) -> Any:
+def shaped_like(example: Any, leaves: Iterator[Int]) -> Any:
     if not isinstance(example, tuple):
         return next(leaves)
-    parts = [_shaped_like(part, leaves) for part in example]
+    parts = [shaped_like(part, leaves) for part in example]
     return type(example)(*parts) if hasattr(example, "_fields") else tuple(parts)
-
-
-def reading_arguments(body: Body, example: Any, code: "Code", call: tuple[Value]) -> Value | None:
-    """`body` as a function of the address at which its arguments lie, flattened."""
-    words = (code.load(call[0] + 8 * place, np.int64) for place in itertools.count())
-    return body(code, _shaped_like(example, words))
 
 
 def _signature(count: int) -> Any:
@@ -74,7 +68,7 @@ def define(module: Any, machine: Machine, name: str, body: Body, example: Any) -
     function.attributes.add("nounwind")
     code = Code(machine, ir.IRBuilder(function.append_basic_block()))
     arguments = (Value(code, argument, np.int64) for argument in function.args)
-    result = body(code, _shaped_like(example, arguments))
+    result = body(code, shaped_like(example, arguments))
     code.builder.ret(ir.DoubleType()(0) if result is None else result.register)
     return function
 
@@ -87,7 +81,7 @@ class Variable:
         builder = self._code.builder
         block = builder.block
         builder.position_at_start(builder.function.entry_basic_block)
-        self._slot = builder.alloca(initial.register.type)
+        self._slot = builder.alloca(ir_type(self._dtype, self._lanes))
         builder.position_at_end(block)
         self.value = initial
 

@@ -10,7 +10,8 @@ from typing import Any
 import llvmlite.binding as llvm
 from llvmlite import ir
 
-from .code import Body, define, flattened, reading_arguments
+from .argument_table import reading_arguments
+from .code import Body, define, flattened
 from .machine import Machine
 
 Generator = Callable[..., Any]  # a Body with some leading settings

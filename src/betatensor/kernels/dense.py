@@ -8,7 +8,7 @@ import numpy as np
 from ..backends import team
 from .compiler import host
 from .crew import Calls, Split, summed
-from .dense_arguments import Arguments, Operands
+from .dense_arguments import Operands, walk_of
 from .dense_loop import Box, walk_box
 from .dense_pass import SHORT_EDGE, DensePass, Matrix, Pair
 from .memory import Memory
@@ -55,8 +55,9 @@ class _Runner:
         split = Split.of(long, unit, shortest, longest, team.size())
         self._counts = (1, split.parts) if cuts_rows else (split.parts, 1)
         self._boxes = list(_boxes(split, *job.shape, cuts_rows))
-        self._arguments = Arguments(job, blocking, split.seats)
-        self._calls = Calls(walk_box, (job.dtype,), self._arguments.walk, split)
+        self._memory = Memory(split.seats)
+        self._walk = walk_of(job, blocking, self._memory)
+        self._calls = Calls(walk_box, (job.dtype,), self._walk, split)
 
     def run(self, job: DensePass) -> Walked:
         def stacks(make: Callable[..., Matrix], axis: int) -> Pair:

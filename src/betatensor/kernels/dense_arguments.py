@@ -30,20 +30,28 @@ class Operands(NamedTuple):
     memory: Memory
 
 
-class Arguments:
-    """Valid while this object lives. Those that change are functions of the `Operands`."""
+def walk_of(job: DensePass, blocking: Blocking, memory: Memory) -> Walk:
+    """Valid while `memory` lives. The arguments that change are functions of the `Operands`."""
+    return _Builder(job, blocking, memory).walk()
 
-    def __init__(self, job: DensePass, blocking: Blocking, seats: int) -> None:
-        self._job, self._blocking, self._memory = job, blocking, Memory(seats)
-        # Both are compiled even if unused, so that another shape compiles nothing.
+
+class _Builder:
+    """Its functions must not hold on to the job, or its sides would outlive their pass."""
+
+    def __init__(self, job: DensePass, blocking: Blocking, memory: Memory) -> None:
+        self._job, self._blocking, self._memory = job, blocking, memory
+        # Like the stagers, it is compiled even if unused, so that another shape compiles nothing.
         self._expander = compiled(expand, (job.dtype,), Expansion())
+
+    def walk(self) -> Walk:
+        job, blocking = self._job, self._blocking
         stagers = [None if stream is None else self._stager(stream) for stream in job.streams]
         if stagers[0] or (any(stagers) and job.rows.length < SHORT_EDGE):
             panel, staged_rows = blocking.tile_columns, _STAGED_ROWS
         else:
             panel, staged_rows = self._wide_panel(), blocking.band
         tile_bytes = blocking.band * blocking.tile_stride
-        self.walk = Walk(
+        return Walk(
             box=Box(0, 0, 0, 0, 0),
             height=job.rows.length,
             rank=job.rank,
@@ -61,7 +69,6 @@ class Arguments:
             scalars=tuple(map(self._memory.scalar, job.scalars)),
             offset=self._memory.scalar(np.array(job.offset, job.dtype)),
         )
-        del self._job  # or its sides would outlive their pass
 
     def _formula(self) -> Kernel:
         job = self._job

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .argument_table import each
 from .code import Code, Int, Rows, Variable
 from .factored import Expansion, Factors
 from .formula_loop import Places
@@ -98,7 +99,7 @@ def walk_box(dtype: np.dtype[Any], code: Code, walk: Walk) -> Value:
 def _pack(
     code: Code, blocking: Blocking, walk: Walk, sides: Sides, span: _Span, width: int
 ) -> None:
-    for side in (sides.model, *sides.partners):
+    for side in each(code, (sides.model, *sides.partners)):
         with code.when(side.matrix.address != 0):
             factored = side.factors.kernel != 0
             with code.when(factored):
@@ -111,7 +112,7 @@ def _pack(
 def _unpack(
     code: Code, blocking: Blocking, walk: Walk, sides: Sides, span: _Span, width: int, adds: Int
 ) -> None:
-    for side in sides.sums:
+    for side in each(code, sides.sums):
         with code.when(side.matrix.address != 0):
             stretch = Stretch(side.matrix, span.first, span.length, walk.rank, side.packed)
             code.call(f"unpack_{width}", partial(blocking.unpack, width), (stretch, adds))
@@ -128,7 +129,7 @@ def _visit_tile(
     def product(tile: Value, by_row: Side, by_column: Side) -> Product:
         packed = by_column.packed + within.first * walk.rank * blocking.size
         rows = minimum(blocking.band - fetched.value, walk.fetched_rows)
-        data = Rows(ahead.address + fetched.value * ahead.stride, ahead.stride)
+        data = ahead.below(fetched.value)
         fetched.value += rows
         share = Ahead(data, walk.streams[0].itemsize, rows)
         return Product(tile, columns.length, walk.rank, by_row.packed, packed, share)
@@ -137,8 +138,11 @@ def _visit_tile(
         code.call(method.__name__, partial(_at_height, blocking, method), (band.length, arguments))
 
     by_row, by_column = walk.by_row, walk.by_column
-    p, q = (Rows(tile, blocking.tile_stride) for tile in walk.tiles)
-    streams = tuple(_tile_of(code, stream, walk, band, columns) for stream in walk.streams)
+    p, q = map(Rows, walk.tiles)  # the tile's kernel knows their stride
+    row_in_buffer = (band.first - walk.box.first_row) & (walk.staged_rows - 1)
+    with code.when(row_in_buffer == 0):
+        _stage(code, walk, band, columns)
+    streams = tuple(_tile_of(stream, band, columns, row_in_buffer) for stream in walk.streams)
     places = Places(columns.length, (p, q), streams, walk.scalars)
     model = product(walk.tiles[0], by_row.model, by_column.model)
     with code.when(by_row.model.matrix.address == 0):
@@ -162,18 +166,19 @@ def _at_height(
                 method(height, code, product)
 
 
-def _tile_of(code: Code, stream: Stream, walk: Walk, band: _Span, columns: _Span) -> Rows:
-    staged = stream.stager != 0
-    row_in_buffer = (band.first - walk.box.first_row) & (walk.staged_rows - 1)
-    with code.when(staged & (row_in_buffer == 0)):
-        source = stream.address, stream.down, stream.across, walk.height
-        rows = band.first, minimum(walk.box.row_stop - band.first, walk.staged_rows)
-        code.call_at(stream.stager, Staging(*source, *rows, *columns, stream.buffer))
-    corner = stream.address + band.first * stream.down.stride + columns.first * stream.across.stride
-    return Rows(
-        where(staged, stream.buffer.address + row_in_buffer * stream.buffer.stride, corner),
-        where(staged, stream.buffer.stride, stream.down.stride),
-    )
+def _stage(code: Code, walk: Walk, band: _Span, columns: _Span) -> None:
+    rows = band.first, minimum(walk.box.row_stop - band.first, walk.staged_rows)
+    for stream in each(code, walk.streams):
+        with code.when(stream.stager != 0):
+            source = stream.address, stream.down, stream.across, walk.height
+            code.call_at(stream.stager, Staging(*source, *rows, *columns, stream.buffer))
+
+
+def _tile_of(stream: Stream, band: _Span, columns: _Span, row_in_buffer: Value) -> Rows:
+    staged, in_buffer = stream.stager != 0, stream.buffer.below(row_in_buffer)
+    corner = stream.address + columns.first * stream.across.stride
+    in_place = Rows(corner, stream.down.stride).below(band.first)
+    return Rows(*(where(staged, *choices) for choices in zip(in_buffer, in_place, strict=True)))
 
 
 def _ahead(blocking: Blocking, walk: Walk, band: _Span, columns: _Span) -> Rows:

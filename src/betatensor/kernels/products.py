@@ -94,8 +94,7 @@ class Blocking:
     def _places(
         self, width: int, stretch: Stretch, component: Value, first: Value
     ) -> tuple[Value, Value]:
-        side = stretch.side
-        own = side.address + component * side.stride + (stretch.first + first) * self.size
+        own = stretch.side.at(component, stretch.first + first, self.dtype)
         return own, stretch.packed + (first * stretch.rank + component * width) * self.size
 
     def add_model(
@@ -158,7 +157,7 @@ class Blocking:
     ) -> None:
         """`width` columns of some rows, since several loops may share them out."""
         for row in code.range(first, ahead.rows, every):
-            start = ahead.data.address + row * ahead.data.stride
+            start = ahead.data.below(row).address
             for lane in range(0, width, CACHE_LINE // self.size):
                 code.prefetch(start + (column + lane) * ahead.itemsize)
 

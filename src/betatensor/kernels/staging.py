@@ -53,7 +53,7 @@ def _copy_rows(dtype: np.dtype[np.generic], step: int, code: Code, tile: Staging
     size, across = dtype.itemsize, tile.across
     for row in code.range(0, tile.rows):
         source = tile.source + _offset(code, tile.down, tile.first_row + row)
-        target = tile.buffer.address + row * tile.buffer.stride
+        target = tile.buffer.below(row).address
         copied = Variable(code.constant(0))
         with code.when(across.stride == 0):
             constant = code.load(source, dtype).spread(step)

@@ -1,0 +1,47 @@
+"""Arguments that lie in memory, flattened into 64-bit words, and are read at each use.
+
+Holding hundreds of them in registers would be slow to compile.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from llvmlite import ir
+
+from .code import Body, Code, flattened, shaped_like
+from .values import Value
+
+Part = TypeVar("Part", bound=tuple[Any, ...])
+
+_WORD = ir.IntType(64)
+
+
+class _Word(Value):
+    def __init__(self, code: Code, table: Any, place: int) -> None:
+        self.code, self.dtype, self.lanes = code, np.dtype(np.int64), None
+        self.table, self.place = table, place
+
+    @property
+    def register(self) -> Any:
+        return self.code.builder.load(self.code.builder.gep(self.table, [_WORD(self.place)]))
+
+
+def reading_arguments(body: Body, example: Any, code: Code, call: tuple[Value]) -> Value | None:
+    """`body` as a function of the address of its arguments."""
+    table = code.builder.inttoptr(call[0].register, _WORD.as_pointer())
+    return body(code, _lying_at(code, table, example))
+
+
+def each(code: Code, parts: Sequence[Part]) -> Iterator[Part]:
+    """A machine loop over neighbours in the table that are nested alike."""
+    words = flattened(tuple(parts))
+    first = words[0].place
+    assert [word.place for word in words] == list(range(first, first + len(words)))
+    for place in code.range(first, first + len(words), len(words) // len(parts)):
+        yield _lying_at(code, code.builder.gep(words[0].table, [place.register]), parts[0])
+
+
+def _lying_at(code: Code, table: Any, example: Any) -> Any:
+    return shaped_like(example, (_Word(code, table, place) for place in itertools.count()))
