@@ -53,16 +53,16 @@ def test_other_starts_shapes_and_ranks_compile_nothing(monkeypatch):
             assert not compilations(lambda: decompose(x, rank, n_starts=2, **options))  # noqa: B023
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_every_kernel_compiles_for_aarch64(dtype, monkeypatch):
+def listing_for(other, dtype, monkeypatch):
+    """The assembly of every kind of kernel, for a machine on which it need not run."""
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
-    arm, listings = Machine.of("aarch64-unknown-linux-gnu", "neoverse-n1", "+neon"), []
+    listings = []
 
     class Both(compiler.Kernel):
         def __init__(self, machine, body, example):
-            target = compiler.target_for(arm)
-            listings.append(target.emit_assembly(compiler.module_of(arm, target, body, example)))
+            target = compiler.target_for(other)
+            listings.append(target.emit_assembly(compiler.module_of(other, target, body, example)))
             super().__init__(machine, body, example)
 
     monkeypatch.setattr(compiler, "Kernel", Both)
@@ -71,8 +71,22 @@ def test_every_kernel_compiles_for_aarch64(dtype, monkeypatch):
     bt.cp(x, 3, beta=1.2, mask=x < 3, threads=2, **options)
     bt.tucker(listed(x), 3, beta=0.5, **options)
     assert len(listings) >= 6
-    assert all(name in "".join(listings) for name in ("fmla\tv", "fdiv\tv", "fsqrt\tv", "ldar"))
-    assert not any(f"bl\t{name}" in "".join(listings) for name in ("log", "pow", "exp", "fma"))
+    return "".join(listings)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_every_kernel_compiles_for_aarch64(dtype, monkeypatch):
+    arm = Machine.of("aarch64-unknown-linux-gnu", "neoverse-n1", "+neon")
+    listing = listing_for(arm, dtype, monkeypatch)
+    assert all(name in listing for name in ("fmla\tv", "fdiv\tv", "fsqrt\tv", "ldar"))
+    assert not any(f"bl\t{name}" in listing for name in ("log", "pow", "exp", "fma"))
+
+
+def test_every_kernel_compiles_for_avx512(monkeypatch):
+    features = "+avx512f,+avx512bw,+avx512dq,+avx512vl"
+    wide = Machine.of("x86_64-unknown-linux-gnu", "skylake-avx512", features)
+    listing = listing_for(wide, "float32", monkeypatch)
+    assert all(name in listing for name in ("%zmm", "vrsqrt14ps", "vgetmantps"))
 
 
 def test_the_blocking_of_neon_gives_the_same_fit(monkeypatch):

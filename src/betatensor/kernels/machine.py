@@ -31,10 +31,6 @@ class Machine:
         raise RuntimeError(f"its processor, {cpu}, has neither AVX2 nor NEON")
 
     @property
-    def has_avx512(self) -> bool:
-        return self.vector_bytes == 64
-
-    @property
     def has_quick_divider(self) -> bool:
         """Whether a root takes about as long as ten multiply-adds, rather than forty."""
         return self.cpu.startswith("znver")

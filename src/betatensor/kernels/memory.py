@@ -44,7 +44,8 @@ class Memory:
     """Gives the addresses for some calls, and keeps what lies there alive meanwhile."""
 
     def __init__(self, seats: int = 1) -> None:
-        self._seats, self._held = seats, list[Any]()
+        self._seats = seats
+        self._held: list[Any] = []
 
     def _address(self, array: NDArray[Any]) -> int:
         self._held.append(array)

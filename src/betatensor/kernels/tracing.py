@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..backends import Array, Backend
-from . import elementary
+from . import elementary, roots
 from .values import Value, maximum, where
 
 
@@ -28,7 +28,7 @@ class TracingBackend(Backend):
         clip=lambda x, min: maximum(x, min),
         maximum=maximum,
         where=where,
-        sqrt=elementary.sqrt,
+        sqrt=roots.sqrt,
         log2=elementary.log2,
         expm1=elementary.expm1,
     )

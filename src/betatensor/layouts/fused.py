@@ -141,7 +141,8 @@ class _Views:
     """Views of a backend's arrays. One array has one view, so that kernels see what is shared."""
 
     def __init__(self, backend: Backend) -> None:
-        self._backend, self._views = backend, dict[int, NDArray[Any]]()
+        self._backend = backend
+        self._views: dict[int, NDArray[Any]] = {}
 
     def of(self, array: Array | None) -> Any:
         if isinstance(array, Factored):

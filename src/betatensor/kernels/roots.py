@@ -1,0 +1,61 @@
+"""Square roots of vectors, shared out between the divider and the multipliers.
+
+Each is right to a few units in the last place, from 0 to infinity, and passes NaN on.
+"""
+
+import numpy as np
+
+from . import x86
+from .code import Variable
+from .float_bits import any_is_abnormal, halved
+from .values import Value, intrinsic, joined, minimum, pieces, where
+
+
+def sqrt(x: Value) -> Value:
+    """By the divider, which works beside the multipliers that the other two keep busy."""
+    return intrinsic("sqrt", x)
+
+
+def root(x: Value) -> Value:
+    divider_is_idle = x.code.machine.has_quick_divider and not x.code.divides
+    if divider_is_idle or not _has_fine_estimate(x):
+        return sqrt(x)
+    # Bounding its bits makes the estimate finite at 0, and at -0 too.
+    bound = int(np.float32(2.0**100).view(np.uint32))
+    estimate = minimum(x86.avx512("rsqrt14", x).view(np.uint32), bound).view(np.float32)
+    result = x * estimate
+    result += result * (0.5 - result * halved(estimate))
+    # At infinity that is NaN, and this is infinite. Elsewhere it is never the greater.
+    if_infinite = x - float(np.finfo(x.dtype).max)
+    return where(result > if_infinite, result, if_infinite)
+
+
+def reciprocal_root(x: Value) -> Value:
+    if _has_fine_estimate(x):
+        estimate = x86.avx512("rsqrt14", x)
+        residual = 0.5 - x * estimate * halved(estimate)
+        # At 0 and at infinity that is NaN, and any positive number leaves the estimate as it is.
+        return estimate + estimate * where(residual < 0.5, residual, 0.5)
+    if x.dtype == np.float32 and x86.fills(x, 32) and x.lanes is not None and x.lanes >= 16:
+        # AVX2's estimate takes about as long as the divider, so each gets half.
+        first, second = pieces(x, x.lanes // 2)
+        return joined([1.0 / sqrt(first), _from_rough_estimate(second)])
+    return 1.0 / sqrt(x)
+
+
+def _has_fine_estimate(x: Value) -> bool:
+    """AVX-512 estimates 14 bits, so one Newton step fills a float32 faster than the divider."""
+    return x.dtype == np.float32 and x86.fills(x, 64)
+
+
+def _from_rough_estimate(x: Value) -> Value:
+    """AVX2 estimates 11 bits, and only of normal numbers. A cubic step fills a float32."""
+    result = Variable(x)
+    with x.code.either(any_is_abnormal(x)) as (seldom, usually):
+        with seldom:
+            result.value = 1.0 / sqrt(x)
+        with usually:
+            estimate = x86.avx2("rsqrt", x)
+            residual = 1.0 - x * estimate * estimate
+            result.value = estimate + estimate * residual * (0.5 + 0.375 * residual)
+    return result.value
