@@ -147,6 +147,18 @@ class TestFramesMeet:
                 assert call() == pytest.approx(expected)
             assert [warning.filename for warning in caught] == [__file__]
 
+    def test_a_fit_of_a_pivot_table_takes_other_labels_by_position(self, frame, tmp_path):
+        """Its axes have names, like those of an xarray, whose fit would refuse."""
+        fit = bt.cp(frame.rename_axis(index="site", columns="year"), 2, **SHORT)
+        fit.save(tmp_path / "fit.npz")
+        other = xr.DataArray(frame.values, {"site": list("uvwxyz"), "year": fit.labels["year"]})
+        for kept in (fit, fit.normalized(), bt.load(tmp_path / "fit.npz")):
+            with pytest.warns(UserWarning, match="by position"):
+                assert kept.score(other) == pytest.approx(fit.mean_loss)
+            with pytest.warns(UserWarning, match="by position"):
+                again = bt.cp(other, 2, init=kept, fixed=[0, 1], max_iter=0)
+            assert again.loss == pytest.approx(fit.loss)
+
     def test_repeated_labels(self, frame):
         frame = frame.set_axis(list("aabbcc"))
         fit = bt.cp(frame, 2, **SHORT)
@@ -303,3 +315,12 @@ class TestStarts:
         old = bt.factorize(x, *train, **SHORT)
         new = bt.factorize(x[::-1, ::-1, ::-1], *train, init=old, fixed=[1], max_iter=0)
         np.testing.assert_allclose(oracle.model_of(new), oracle.model_of(old)[::-1, ::-1, ::-1])
+
+
+def test_a_sparse_mask_of_fewer_modes_with_other_labels_goes_by_position():
+    values, seen = positive((6, 5, 4)), counts((5, 4)) > 0
+    other = {"year": LABELS["year"] + 10, "band": LABELS["band"]}
+    mask = bt.SparseTensor(np.argwhere(seen), np.ones(seen.sum()), seen.shape, labels=other)
+    with pytest.warns(UserWarning, match="by position"):
+        fit = bt.cp(labelled(values), 2, mask=mask, **SHORT)
+    assert_blocks(fit, bt.cp(values, 2, mask=seen, **SHORT).blocks)

@@ -11,7 +11,7 @@ from .fit import Fit, History
 from .fit.checkpoint import Checkpoint
 from .fit.given_start import given_start
 from .fit.reach import within_reach
-from .intake.labels import Labels
+from .intake.labels import Axes, labels_of
 from .intake.source import Source
 from .model import Model
 from .options import OPTIONS, Options, Settings, settings_from
@@ -99,7 +99,7 @@ def _fit(
     if settings.init is not None and not isinstance(settings.init, str):
         given = given_start(settings.init, model, unknowns.free, source.axes)
     runs: list[Run] = []
-    best = functools.partial(_best, runs, settings, unknowns, source.labels)
+    best = functools.partial(_best, runs, settings, unknowns, source.axes)
     checkpoint = Checkpoint(settings.checkpoint, best)
     data = Data(source, settings)
     if given is not None:
@@ -123,9 +123,7 @@ def _fit(
     return fit
 
 
-def _best(
-    runs: list[Run], settings: Settings, unknowns: Unknowns, labels: Labels | None
-) -> Fit | None:
+def _best(runs: list[Run], settings: Settings, unknowns: Unknowns, axes: Axes | None) -> Fit | None:
     begun = [run for run in runs if run.latest is not None]
     if not begun:
         return None
@@ -138,7 +136,7 @@ def _best(
         method=best.method,
         history=History(loss, seconds, objective if unknowns.strengths else None),
         stop_reason=best.stop_reason,
-        labels=labels,
+        labels=labels_of(axes),
         start_losses=np.array([run.loss for run in begun]),
         n_observed=best.problem.survey.observed,
         _model=model,
@@ -147,5 +145,6 @@ def _best(
         _floor=settings.floor,
         _eps=settings.eps,
         _strengths=strengths_in_effect(model, unknowns, blocks),
+        _lenient=any(axis.lenient for axis in axes or ()),
         _fused=best.problem.layout.fused,
     )

@@ -50,6 +50,7 @@ def write(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> None:
         "n_observed": fields["n_observed"],
         "has_weights": fields["_weights"] is not None,
         "mode_names": None if labels is None else list(labels),
+        "lenient": fields["_lenient"],
     }
     arrays: dict[str, Any] = {
         FORMAT_KEY: FORMAT_VERSION,
@@ -146,4 +147,5 @@ def _fields(archive: Mapping[str, NDArray[Any]], version: int) -> dict[str, Any]
         "_floor": header["floor"],
         "_eps": header["eps"],
         "_strengths": strengths,
+        "_lenient": bool(header.get("lenient")),
     }

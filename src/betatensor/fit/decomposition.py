@@ -57,7 +57,7 @@ def decomposition_of(name: str, given: Any) -> Decomposition | None:
 def blocks_of_fit(fit: Fit) -> list[Block]:
     """A fit's blocks without its weights. The axes that are modes have the fit's labels."""
     model = fit._model
-    labelled = dict(zip(model.modes, axes_of(fit.labels) or (), strict=False))
+    labelled = dict(zip(model.modes, axes_of(fit.labels, fit._lenient) or (), strict=False))
     return [
         Block(to_numpy(part), tuple(labelled.get(i, Axis(model.sizes[i])) for i in term))
         for part, term in zip(fit._parts, model.terms, strict=True)

@@ -87,6 +87,7 @@ class Fit:
     _floor: float | None
     _eps: float | None
     _strengths: tuple[Strengths, ...] = ()  # of each block, for `transform`
+    _lenient: bool = False  # whether other labels go by position, as they do for a frame
     _fused: bool | None = None  # which path ran; a saved fit does not say
 
     @property
@@ -306,7 +307,8 @@ class Fit:
         options = {"alpha": self.alpha, "beta": self.beta, "floor": self._floor, "eps": self._eps}
         parts = host_blocks(self._parts)
         weights = None if self._weights is None else to_numpy(self._weights)
-        return Trained(self._model, parts, weights, self.labels, backend, options, self._strengths)
+        labelling = self.labels, self._lenient
+        return Trained(self._model, parts, weights, *labelling, backend, options, self._strengths)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

@@ -26,6 +26,7 @@ class Trained(NamedTuple):
     parts: HostBlocks
     weights: NDArray[Any] | None
     labels: Labels | None
+    lenient: bool
     backend: Backend
     options: dict[str, Any]
     strengths: tuple[Strengths, ...]
@@ -126,7 +127,7 @@ def _alike(
     trained: Trained, name: str, x: Any, mask: Any, cell_weights: Any, along: int | None
 ) -> Source:
     """Data in the order and the shape of the fit, but for any new slices `along` a mode."""
-    shape, axes = trained.model.shape, axes_of(trained.labels)
+    shape, axes = trained.model.shape, axes_of(trained.labels, trained.lenient)
     if axes:
         axes = tuple(Axis(None, a.name) if mode == along else a for mode, a in enumerate(axes))
     source = Source.of(x, mask, cell_weights, assumed=axes)

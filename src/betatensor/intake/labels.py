@@ -27,13 +27,13 @@ def default_name(mode: int) -> str:
     return f"mode_{mode}"
 
 
-def axes_of(labels: Labels | None) -> Axes | None:
+def axes_of(labels: Labels | None, is_lenient: bool = False) -> Axes | None:
     """The axes of a SparseTensor or a Fit. Default names show that the labels are a frame's."""
     if not labels:
         return None
     names = [None if name == default_name(mode) else name for mode, name in enumerate(labels)]
     return tuple(
-        Axis(len(entries), name, entries, lenient=None in names)
+        Axis(len(entries), name, entries, lenient=is_lenient or None in names)
         for name, entries in zip(names, labels.values(), strict=True)
     )
 

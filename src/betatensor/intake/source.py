@@ -159,6 +159,8 @@ def _lined_up(name: str, given: Any, target: str, wanted: Axes | None) -> Any:
     leeway: Leeway = frozenset({"extra"})
     if isinstance(array, SparseTensor):  # it hides all that it does not list
         leeway |= {"lacking"}
+        if len(axes) < len(wanted):
+            axes = lenient(axes)  # version 0.1 paired these by position
     return _arranged(line_up(name, axes, target, wanted, leeway), array)
 
 
