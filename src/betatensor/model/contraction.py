@@ -83,6 +83,8 @@ def _pairwise(
 
 
 def _einsum(library: str, inputs: Sequence[str], output: str) -> Callable[..., Array]:
+    if list(inputs) == [output]:
+        return lambda array: array
     if len(inputs) == 1 and len(inputs[0]) == len(output):
         transpose, order = get_func("transpose", library), tuple(map(inputs[0].index, output))
         return lambda array: transpose(array, order)
@@ -99,11 +101,7 @@ def _product(library: str, inputs: Sequence[str], output: str) -> Callable[..., 
     kept = without(first + second, summed)
     tensordot, arrange = get_func("tensordot", library), _einsum(library, [kept], output)
 
-    def multiply(*operands: Array) -> Array:
-        product = tensordot(*operands[::turn], axes)
-        return product if kept == output else arrange(product)
-
-    return multiply
+    return lambda *operands: arrange(tensordot(*operands[::turn], axes))
 
 
 def path_search(operands: int) -> Any:
