@@ -62,18 +62,13 @@ def test_a_root_beside_a_division(dtype):
     assert_within(2, in_kernel(lambda y: elementary.power(y / 1.0, 0.5), x), np.sqrt, x)
 
 
-@pytest.mark.parametrize(
-    ("ours", "exact"),
-    [(elementary.log2, np.log2), (lambda y: elementary.power(y, -0.5), lambda y: y**-0.5)],
-    ids=["log2", "reciprocal root"],
-)
-def test_one_abnormal_number_in_any_lane(dtype, ours, exact):
+def test_log2_of_one_abnormal_number_in_any_lane(dtype):
     """They take another branch, which one lane must be enough to choose."""
     info = np.finfo(dtype)
     abnormal = [0, info.smallest_subnormal, np.nextafter(info.tiny, 0), np.inf, np.nan, -np.nan]
     x = np.random.default_rng(0).uniform(0.1, 9, (len(abnormal), 32, 32)).astype(dtype)
     x[:, range(32), range(32)] = np.array(abnormal, dtype)[:, None]
-    assert_within(4, in_kernel(ours, x.ravel()), exact, x.ravel())
+    assert_within(4, in_kernel(elementary.log2, x.ravel()), np.log2, x.ravel())
 
 
 @pytest.mark.parametrize("exponent", [-3, -2, -1, -0.9, -0.5, -1e-6, 0.2, 0.5, 0.99, 1.5, 2, 2.7])

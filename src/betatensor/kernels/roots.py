@@ -6,9 +6,8 @@ Each is right to a few units in the last place, from 0 to infinity, and passes N
 import numpy as np
 
 from . import x86
-from .code import Variable
-from .float_bits import any_is_abnormal, halved
-from .values import Value, intrinsic, joined, minimum, pieces, where
+from .float_bits import halved
+from .values import Value, intrinsic, minimum, where
 
 
 def sqrt(x: Value) -> Value:
@@ -33,13 +32,12 @@ def root(x: Value) -> Value:
 def reciprocal_root(x: Value) -> Value:
     if _has_fine_estimate(x):
         estimate = x86.avx512("rsqrt14", x)
-        residual = 0.5 - x * estimate * halved(estimate)
-        # At 0 and at infinity that is NaN, and any positive number leaves the estimate as it is.
-        return estimate + estimate * where(residual < 0.5, residual, 0.5)
-    if x.dtype == np.float32 and x86.fills(x, 32) and x.lanes is not None and x.lanes >= 16:
-        # AVX2's estimate takes about as long as the divider, so each gets half.
-        first, second = pieces(x, x.lanes // 2)
-        return joined([1.0 / sqrt(first), _from_rough_estimate(second)])
+        return _refined(estimate, residual=0.5 - x * estimate * halved(estimate))
+    if x.dtype == np.float32 and x86.fills(x, 32):
+        # AVX2 estimates 11 bits, and only of normal numbers, which a root is.
+        exact_root = sqrt(x)
+        estimate = x86.avx2("rcp", exact_root)
+        return _refined(estimate, residual=1.0 - exact_root * estimate)
     return 1.0 / sqrt(x)
 
 
@@ -48,14 +46,7 @@ def _has_fine_estimate(x: Value) -> bool:
     return x.dtype == np.float32 and x86.fills(x, 64)
 
 
-def _from_rough_estimate(x: Value) -> Value:
-    """AVX2 estimates 11 bits, and only of normal numbers. A cubic step fills a float32."""
-    result = Variable(x)
-    with x.code.either(any_is_abnormal(x)) as (seldom, usually):
-        with seldom:
-            result.value = 1.0 / sqrt(x)
-        with usually:
-            estimate = x86.avx2("rsqrt", x)
-            residual = 1.0 - x * estimate * estimate
-            result.value = estimate + estimate * residual * (0.5 + 0.375 * residual)
-    return result.value
+def _refined(estimate: Value, residual: Value) -> Value:
+    """A Newton step."""
+    # At 0 and at infinity the residual is NaN, and any positive one leaves the estimate as it is.
+    return estimate + estimate * where(residual < 0.5, residual, 0.5)
