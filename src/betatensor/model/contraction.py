@@ -101,7 +101,7 @@ def _product(library: str, inputs: Sequence[str], output: str) -> Callable[..., 
     kept = without(first + second, summed)
     tensordot, arrange = get_func("tensordot", library), _einsum(library, [kept], output)
 
-    return lambda *operands: arrange(tensordot(*operands[::turn], axes))
+    return lambda *operands: arrange(tensordot(*operands[::turn], axes=axes))
 
 
 def path_search(operands: int) -> Any:
