@@ -5,6 +5,8 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
+from .context import holding
+
 
 class _Held(NamedTuple):
     settings: Callable[[], AbstractContextManager[Any]]
@@ -17,7 +19,7 @@ _current: ContextVar[_Held | None] = ContextVar("held", default=None)
 @contextmanager
 def pausable(settings: Callable[[], AbstractContextManager[Any]]) -> Iterator[None]:
     """Hold `settings()` within the block, except where it is `paused`."""
-    with ExitStack() as stack, _as_current(_Held(settings, stack)):
+    with ExitStack() as stack, holding(_current, _Held(settings, stack)):
         stack.enter_context(settings())
         yield
 
@@ -30,16 +32,7 @@ def paused() -> Iterator[None]:
         return
     held.stack.close()
     try:
-        with _as_current(None):
+        with holding(_current, None):
             yield
     finally:
         held.stack.enter_context(held.settings())
-
-
-@contextmanager
-def _as_current(held: _Held | None) -> Iterator[None]:
-    token = _current.set(held)
-    try:
-        yield
-    finally:
-        _current.reset(token)

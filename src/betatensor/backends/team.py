@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple, TypeVar
 
+from .context import holding
 from .standby import Standby
 
 Item = TypeVar("Item")
@@ -26,22 +27,13 @@ _current: ContextVar[_Team | None] = ContextVar("team", default=None)
 
 
 @contextmanager
-def _joined(team: _Team | None) -> Iterator[None]:
-    token = _current.set(team)
-    try:
-        yield
-    finally:
-        _current.reset(token)
-
-
-@contextmanager
 def of(count: int, prepare_thread: Callable[[], None] | None = None) -> Iterator[None]:
     """Have `count` threads within the block. None starts before it has work."""
     helpers = ThreadPoolExecutor(
         max(1, count - 1), thread_name_prefix="betatensor", initializer=prepare_thread
     )
     team = _Team(helpers, count, Standby(helpers), [])
-    with helpers, _joined(team):
+    with helpers, holding(_current, team):
         try:
             yield
         finally:
@@ -82,7 +74,7 @@ def share_out(work: Callable[[Iterable[Item]], Result], items: Sequence[Item]) -
     own, *others = (itertools.takewhile(lambda _: not abandoned.is_set(), s) for s in shares)
     try:
         futures = [team.helpers.submit(work, share) for share in others]
-        with _joined(None):
+        with holding(_current, None):
             first = work(own)
         return [first, *(future.result() for future in futures)]
     finally:
