@@ -14,7 +14,7 @@ from .fit.reach import within_reach
 from .intake.labels import Axes, labels_of
 from .intake.source import Source
 from .model import Model
-from .options import OPTIONS, Options, Settings, settings_from
+from .options import OPTIONS, Options, Settings, settings_from, with_help_for
 from .solver.driver import Run, solve, starts_for
 from .solver.opening import Data, refuse_all_zeros, warn_of_a_dead_model, warn_of_empty_slices
 from .solver.progress import progress_bar
@@ -33,10 +33,7 @@ def _showing_options(function: Function) -> Function:
     ]
     parameters = [*list(signature.parameters.values())[:-1], *keywords]
     function.__dict__["__signature__"] = signature.replace(parameters=parameters)
-    # Only some versions of Python strip a docstring's indentation, so start from none.
-    summary = inspect.cleandoc(function.__doc__ or "")
-    entries = "".join(f"{name}\n    {option.summary}\n" for name, option in OPTIONS.items())
-    function.__doc__ = f"{summary}\n\nOther Parameters\n----------------\n{entries}"
+    function.__doc__ = with_help_for(OPTIONS, function.__doc__)
     return function
 
 

@@ -1,7 +1,6 @@
 """CP and Tucker as scikit-learn transformers, whose samples are the first mode."""
 
 import dataclasses
-import inspect
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,7 +16,7 @@ from .extras import require
 from .fit import Fit
 from .intake.containers import unpack
 from .intake.labels import Labels, labels_of
-from .options import OPTIONS, Strength
+from .options import OPTIONS, Strength, with_help_for
 
 require("sklearn", "sklearn")
 
@@ -161,9 +160,7 @@ def _option_names() -> list[str]:
 
 
 def _with_shared_help(kind: _Class) -> _Class:
-    entries = "".join(f"{name}\n    {OPTIONS[name].summary}\n" for name in _option_names())
-    kind.__doc__ = (
-        f"{inspect.cleandoc(kind.__doc__ or '')}\n\nOther Parameters\n----------------\n{entries}"
+    kind.__doc__ = with_help_for(_option_names(), kind.__doc__) + (
         "random_state\n    Seeds the random starts: an int, a RandomState or a Generator.\n"
     )
     return kind

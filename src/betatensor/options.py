@@ -1,5 +1,6 @@
 """The options of a fit. Each is declared here once: its type, default, check and summary."""
 
+import inspect
 import os
 import typing
 from collections.abc import Callable, Iterable, Mapping
@@ -279,6 +280,14 @@ def divergence_obstacle_to_hals(settings: Settings) -> str | None:
 def check_hals(settings: Settings, obstacle: str | None) -> None:
     if settings.method == "hals" and obstacle:
         raise ValueError(f"method='hals' needs {obstacle}. Leave method out to use J-CoMM.")
+
+
+def with_help_for(names: Iterable[str], docstring: str | None) -> str:
+    """`docstring`, and then a section on these options."""
+    # Only some versions of Python strip a docstring's indentation, so start from none.
+    summary = inspect.cleandoc(docstring or "")
+    entries = "".join(f"{name}\n    {OPTIONS[name].summary}\n" for name in names)
+    return f"{summary}\n\nOther Parameters\n----------------\n{entries}"
 
 
 def changed(settings: Settings, **values: Any) -> Settings:
