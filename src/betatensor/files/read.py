@@ -9,6 +9,7 @@ from ..checks import mode_lengths, one_of, whole_number
 from ..sparse_tensor import Absent, SparseTensor, checked_absent
 from .faults import naming, refuse_options
 from .formats import TNS, find_format
+from .rows import Aggregate, checked_aggregate
 from .tns import header_of
 
 _TABLE_OPTIONS = ("modes", "value", "encoding", "decimal")
@@ -30,7 +31,7 @@ def read(
     encoding: str | None = None,
     decimal: Literal[".", ","] | None = None,
     absent: Absent | None = None,
-    aggregate: Literal["sum", "mean"] | None = None,
+    aggregate: Aggregate | None = None,
 ) -> Any:
     """Read a tensor from a file.
 
@@ -93,7 +94,7 @@ def read(
         "encoding": _checked_text("encoding", encoding),
         "decimal": None if decimal is None else one_of("decimal", decimal, (".", ",")),
         "absent": None if absent is None else checked_absent(absent),
-        "aggregate": None if aggregate is None else one_of("aggregate", aggregate, ("sum", "mean")),
+        "aggregate": None if aggregate is None else checked_aggregate(aggregate),
     }
     file = Path(path).expanduser()
     is_table = any(options[name] is not None for name in _TABLE_OPTIONS)

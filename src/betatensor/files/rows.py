@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +22,10 @@ Aggregate = Literal["sum", "mean"]
 _NO_ROWS = "The table has no rows of data. Check that it is complete."
 
 
+def checked_aggregate(aggregate: Any) -> str:
+    return one_of("aggregate", aggregate, get_args(Aggregate))
+
+
 @dataclass(frozen=True)
 class Rules:
     """What a cell with no row is, and one with several. None leaves room for a warning."""
@@ -33,7 +37,7 @@ class Rules:
         if self.absent is not None:
             checked_absent(self.absent)
         if self.aggregate is not None:
-            one_of("aggregate", self.aggregate, ("sum", "mean"))
+            checked_aggregate(self.aggregate)
 
     def check_value(self, value: object) -> None:
         """Refuse to average a long table that has no column of values."""
