@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 from ..backends import team
 from .code import Rows
-from .compiler import host
 from .crew import Calls, Split, summed
 from .formula_loop import Formula, Signature, row_kernel, types_of
 from .listed_loop import CHUNK, Kept, ListedWalk, walk_cells
@@ -47,7 +46,7 @@ class ListedPass(NamedTuple):
     """
 
     tables: Sequence[Table]
-    sizes: Mapping[str, int]
+    nests: Mapping[np.dtype[Any], Nest]  # of those tables, for each precision
     cells: int
     dtype: np.dtype[Any]
     evaluation: Evaluation | None
@@ -65,12 +64,12 @@ class _Runner:
 
     def __init__(self, job: ListedPass) -> None:
         self._job, evaluation = job, job.evaluation
-        self._nest = self._model_nest = Nest(job.tables, job.sizes, host(), job.dtype)
+        self._nest = self._model_nest = job.nests[job.dtype]
         self._kept, self._length, self._formula = job.known, job.cells, None
         self._model: Matrices = [None] * len(job.tables)
         if evaluation is not None:
             model_type = evaluation.model[0].dtype
-            self._model_nest = Nest(job.tables, job.sizes, host(), model_type)
+            self._model_nest = job.nests[model_type]
             self._model = evaluation.model
             self._length = rounded_up(job.cells, CHUNK)  # the formula stores whole vectors
             self._kept = [

@@ -6,7 +6,7 @@ Kernels read NumPy arrays; torch's arrays on the CPU are viewed as such, never c
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -87,16 +87,17 @@ class FusedTileWalk(NamedTuple):
 
 class FusedListedWalk(NamedTuple):
     tables: Sequence[Table]
+    nests: Mapping[np.dtype[Any], Nest]
     fused: bool = True
 
     @classmethod
     def of(cls, sampling: Sampling, lookups: Lookups) -> "FusedListedWalk":
-        return cls(
-            [
-                Table(tree.shape[0], tree.columns, None if rows is None else Indices(rows))
-                for tree, rows in zip(sampling.tables, lookups, strict=True)
-            ]
-        )
+        tables = [
+            Table(tree.shape[0], tree.columns, None if rows is None else Indices(rows))
+            for tree, rows in zip(sampling.tables, lookups, strict=True)
+        ]
+        sizes, precisions = sampling.model.sizes, map(np.dtype, ("float32", "float64"))
+        return cls(tables, {dtype: Nest(tables, sizes, host(), dtype) for dtype in precisions})
 
     def table(
         self, sampling: Sampling, g: int, backend: Backend, blocks: Blocks, memo: Memo
@@ -105,7 +106,7 @@ class FusedListedWalk(NamedTuple):
 
         def padded() -> NDArray[Any]:
             values = backend.to_numpy(tree.unfolded(backend, blocks, memo))
-            return Nest(self.tables, sampling.model.sizes, host(), values.dtype).padded(g, values)
+            return self.nests[values.dtype].padded(g, values)
 
         return memo.get(("padded", id(self), g), [blocks[k] for k in tree.blocks], padded)
 
@@ -123,7 +124,7 @@ class FusedListedWalk(NamedTuple):
             )
         listed_pass = ListedPass(
             tables=self.tables,
-            sizes=cells.sampling.model.sizes,
+            nests=self.nests,
             cells=len(cells.x),
             dtype=np.dtype(divergence.backend.precision),
             evaluation=evaluation,
