@@ -17,6 +17,7 @@ from .overlap import SharedSetting
 
 _COUNT_VARIABLES = ("VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS")
 
+_AVX512_ARCHITECTURES = {"SkylakeX", "Cooperlake", "SapphireRapids"}
 _searching = threading.Lock()
 
 
@@ -30,6 +31,7 @@ class _OwnCount(NamedTuple):
 class _Libraries(NamedTuple):
     per_thread: list[_OwnCount]
     per_process: list[SharedSetting[int]]
+    architectures: list[str | None]  # as OpenBLAS names them
 
 
 @contextmanager
@@ -48,6 +50,12 @@ def limit_this_thread() -> None:
     """Extend `single_threaded` to a thread that ends within it."""
     for library in _libraries().per_thread:
         library.exchange(1)
+
+
+def uses_avx512() -> bool:
+    """Whether BLAS is OpenBLAS, with its routines for AVX-512."""
+    found = _libraries().architectures
+    return bool(found) and _AVX512_ARCHITECTURES.issuperset(found)
 
 
 def _cores_allowed() -> int:
@@ -72,8 +80,9 @@ def _libraries() -> _Libraries:
 
 @functools.cache
 def _search() -> _Libraries:
-    found = _Libraries([], [])
+    found = _Libraries([], [], [])
     for library in ThreadpoolController().select(user_api="blas").lib_controllers:
+        found.architectures.append(getattr(library, "architecture", None))
         if own_count := _own_count(library):
             found.per_thread.append(own_count)
         elif library.get_num_threads():

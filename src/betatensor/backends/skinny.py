@@ -12,10 +12,14 @@ import numpy as np
 from numpy import einsum, transpose
 from numpy.typing import NDArray
 
+from . import blas
+
 __all__ = ["einsum", "matmul", "tensordot", "transpose"]
 
 _SMALL_PRODUCT = 10**6  # multiply-adds
 _SKINNY = 32
+_SMALL_RESULT = 1200  # entries, in a product of rows with rows
+_CACHED_STRIP = 2**15  # entries of the operands, in one term of a sum
 
 _Axes = tuple[int, ...]
 
@@ -27,7 +31,8 @@ def matmul(a: NDArray[Any], b: NDArray[Any]) -> NDArray[Any]:
         # With a small result, matmul keeps the interpreter lock and dot does not.
         return np.dot(a, b) if height * width <= 512 else a @ b
     if inner > 64 * max(height, width) and inner >= 16 * strips:
-        return _summed_strips(a, b, inner // strips)
+        cached = max(16, _CACHED_STRIP // (height + width))
+        return _summed_strips(a, b, min(inner // strips, cached))
     result = np.empty((height, width), np.result_type(a, b))
     if height > width or (height > _SKINNY and height >= 8 * strips):
         _row_strips(a, b, result, height // strips)
@@ -40,8 +45,7 @@ def tensordot(a: NDArray[Any], b: NDArray[Any], axes: tuple[_Axes, _Axes]) -> ND
     order_a, order_b, inner, shape = _as_matrices(a.shape, b.shape, *axes)
     left, right = a.transpose(order_a).reshape(-1, inner), b.transpose(order_b).reshape(inner, -1)
     if len(left) <= _SKINNY < right.shape[1] // 8 and not right.flags.c_contiguous:
-        # OpenBLAS has no fast product of rows with rows, so the small operand is transposed.
-        return matmul(right.T, np.ascontiguousarray(left.T)).T.reshape(shape)
+        return _rows_with_rows(left, right.T).reshape(shape)
     return matmul(left, right).reshape(shape)
 
 
@@ -55,6 +59,15 @@ def _as_matrices(
     shape = [a[axis] for axis in kept_a] + [b[axis] for axis in kept_b]
     inner = math.prod(a[axis] for axis in summed_a)
     return (*kept_a, *summed_a), (*summed_b, *kept_b), inner, tuple(shape)
+
+
+def _rows_with_rows(few: NDArray[Any], many: NDArray[Any]) -> NDArray[Any]:
+    """few·manyᵀ. OpenBLAS is fast at that only with AVX-512, long rows and a small result."""
+    if not (_SKINNY <= few.shape[1] <= _SMALL_PRODUCT // _SMALL_RESULT and blas.uses_avx512()):
+        return matmul(many, np.ascontiguousarray(few.T)).T
+    result = np.empty((len(few), len(many)), np.result_type(few, many))
+    _row_strips(many, np.ascontiguousarray(few).T, result.T, _SMALL_RESULT // len(few))
+    return result
 
 
 def _row_strips(a: NDArray[Any], b: NDArray[Any], result: NDArray[Any], step: int) -> None:
