@@ -1,5 +1,6 @@
 """The array libraries. Each is imported only when it is asked for."""
 
+import functools
 import importlib
 import sys
 from collections.abc import Iterator
@@ -19,6 +20,7 @@ BACKENDS = {"numpy": "NumpyBackend", "torch": "TorchBackend", "jax": "JaxBackend
 _OWNERS = {"torch": array_api_compat.is_torch_array, "jax": array_api_compat.is_jax_array}
 
 
+@functools.cache
 def backend_class(name: str) -> type[Backend]:
     if sys.modules.get(name) is None:
         state = np.random.get_state()  # noqa: NPY002
@@ -29,6 +31,8 @@ def backend_class(name: str) -> type[Backend]:
 
 def library_of(array: Any) -> str:
     """The name of the backend that `array` belongs to."""
+    if isinstance(array, np.ndarray):
+        return "numpy"
     return next((name for name, owns in _OWNERS.items() if owns(array)), "numpy")
 
 
@@ -73,4 +77,4 @@ def beside(array: Any) -> Iterator[Backend]:
 def to_numpy(array: Any) -> NDArray[Any]:
     """`array` on the host: a view where that is possible."""
     host = backend_class(library_of(array)).to_numpy(array)
-    return host.astype(np.float32) if host.dtype.name == "bfloat16" else host
+    return host.astype(np.float32) if host.dtype.type.__name__ == "bfloat16" else host

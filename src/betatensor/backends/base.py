@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +23,23 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _LEAST_TILE, _LARGEST_TILE = 2**16, 2**25  # cells, on an accelerator
 _BYTES_PER_TILE_CELL = 16 * 8  # a pass holds up to eight tiles, and should leave half the memory
+
+
+class Turn(NamedTuple):
+    """What a function in a cycle returns."""
+
+    state: Any
+    is_last: Any
+    figures: tuple[float, float]
+
+
+class Cycled(NamedTuple):
+    state: Any
+    figures: list[list[float]]  # each, for all the turns; empty if none was made
+    can_go_on: bool  # or else the next turn must be made the usual way
+
+
+Cycle = Callable[[Sequence[Any], Any, int], Cycled]
 
 
 @dataclass(frozen=True)
@@ -123,6 +140,13 @@ class Backend:
     def compile(self, function: Function) -> Function:
         """A fast form of a pure function of arrays, tuples and hashable settings."""
         return function
+
+    def cycle(self, function: Callable[..., Turn]) -> Cycle:
+        """A fast way to make several turns of `function(*settings, state)`, if there is one.
+
+        It takes the settings, the state and the most turns. The function decides by `decisions`.
+        """
+        return lambda settings, state, most: Cycled(state, [], False)
 
     def allocate(self, shape: Sequence[int], dtype: Any, zeroed: bool) -> Array:
         """Room for a kernel to read or write."""

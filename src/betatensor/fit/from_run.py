@@ -12,7 +12,7 @@ from .result import Fit, History
 def fit_of(run: Run, settings: Settings, task: Task, axes: Axes | None) -> Fit:
     blocks, unknowns = run.result(), task.unknowns
     fixed = (unknowns.pins.get(k, k not in unknowns.free) for k in range(len(blocks)))
-    loss, seconds, objective = np.array(run.history).T.copy()
+    loss, objective, seconds = run.history()
     return Fit(
         beta=settings.beta,
         alpha=settings.alpha,

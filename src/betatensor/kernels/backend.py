@@ -1,14 +1,15 @@
 """The backend of a fused fit: NumPy's arrays, with passes as kernels and functions replayed."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
 
 from ..backends import Array, Backend
-from ..backends.base import Function
+from ..backends.base import Cycle, Function, Turn
 from ..backends.numpy import NumpyBackend
+from .replay.cycles import ReplayedCycle
 from .replay.player import Replayed
 from .running.memory import aligned_zeros
 
@@ -24,6 +25,9 @@ class KernelBackend(NumpyBackend):
 
     def compile(self, function: Function) -> Function:
         return cast(Function, Replayed(function))
+
+    def cycle(self, function: Callable[..., Turn]) -> Cycle:
+        return ReplayedCycle(function)
 
     def allocate(self, shape: Sequence[int], dtype: Any, zeroed: bool) -> Array:
         return aligned_zeros(tuple(shape), dtype) if zeroed else np.empty(shape, dtype)

@@ -1,9 +1,9 @@
 """Accepting or discarding each point, so that the recorded objective never rises."""
 
-import math
 from typing import NamedTuple
 
 from ..backends import Blocks
+from ..backends.decisions import Condition, either, is_finite, negated, seldom
 
 
 class Point(NamedTuple):
@@ -13,23 +13,18 @@ class Point(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    accepted: bool
+    accepted: Condition
     gain: float  # in the objective, over the best point before
+    best: Point
 
 
-class Acceptance:
-    def __init__(self, start: Blocks) -> None:
-        self.best = Point(start, math.inf, math.inf)
-
-    def judge(self, point: Point, is_trial: bool, number: int) -> Verdict:
-        """A trial may have gone uphill. Any other point is sure not to, but for rounding."""
-        if not (is_trial or math.isfinite(point.loss)):
-            raise FloatingPointError(
-                f"The loss is {point.loss} at iteration {number}. Try dtype='float64', alpha and "
-                "beta nearer to 1, or a start at the data's scale."
-            )
-        gain = self.best.objective - point.objective
-        accepted = gain >= 0 or not is_trial
-        if accepted:
-            self.best = point
-        return Verdict(accepted, gain)
+def judged(point: Point, best: Point, is_trial: Condition, number: int) -> Verdict:
+    """A trial may have gone uphill. Any other point is sure not to, but for rounding."""
+    if seldom(negated(is_trial | is_finite(point.loss))):
+        raise FloatingPointError(
+            f"The loss is {point.loss} at iteration {number}. Try dtype='float64', alpha and "
+            "beta nearer to 1, or a start at the data's scale."
+        )
+    gain = best.objective - point.objective
+    accepted = (gain >= 0) | negated(is_trial)
+    return Verdict(accepted, gain, either(accepted, point, best))

@@ -1,74 +1,82 @@
 """Choosing each next point, for the methods whose plain step cannot raise the objective."""
 
 import enum
+import math
+from typing import NamedTuple
 
 from ..backends import Blocks
+from ..backends.decisions import Condition, either, negated, seldom
 from ..layouts.base import Layout
-from .acceptance import Acceptance
+from .acceptance import Point, judged
 from .extrapolation import Momentum
 from .holding import Hold
 from .lifting import Lift
 from .rule import Rule
-from .step import Step, fresh_trails
+from .step import Step, Trails, fresh_trails
 from .stepper import Stepper
 from .stopping import Stop
 
 _HEAD_START = 4.0  # of the momentum, with over-relaxation
 
 
-class _Origin(enum.Enum):
-    PLAIN = "a whole step without momentum: the only kind that can show convergence"
-    PUSHED = "a step with momentum: it may have gone uphill, and it stalls at each turning point"
-    LIFTED = "a stalled point, with the entries that would grow lifted: it may have gone uphill"
-    SAFE = "the start, or the fallback from a pushed or lifted point"
+class _Origin(enum.IntEnum):
+    SAFE = 0  # the start, or the fallback from a pushed or lifted point
+    PLAIN = 1  # a whole step without momentum: the only kind that can show convergence
+    PUSHED = 2  # a step with momentum: it may have gone uphill, and it stalls at each turning point
+    LIFTED = 3  # a stalled point, with the entries that would grow lifted: it may have gone uphill
 
 
-class Descent:
-    def __init__(self, data: Layout, rule: Rule, acceptance: Acceptance, stop: Stop) -> None:
-        self.rule, self._acceptance, self._stop = rule, acceptance, stop
-        self.point, self._origin = acceptance.best.blocks, _Origin.SAFE
-        self._trails = fresh_trails(data, rule, self.point)
-        self._stepper = Stepper(data, rule, self.point, will_step=stop.max_iter > 0)
-        self._momentum = Momentum(_HEAD_START if rule.relaxes else 1.0)
-        self._hold, self._lift = Hold(rule.holds), Lift(data, rule, stop)
-        self._from_best: Step  # the step that set out from the best point
+class Descent(NamedTuple):
+    best: Point
+    point: Blocks  # the next to be judged
+    trails: Trails
+    momentum: Momentum
+    hold: Hold
+    origin: _Origin = _Origin.SAFE
+    lift: Lift = Lift()
+    from_best: Step | None = None  # the step that set out from the best point
+    converged: Condition = False
 
-    def advance(self, number: int) -> bool:
-        """Judge the point and choose the next. Returns whether the fit has converged at it."""
-        momentum = 0.0 if self.rule.extrapolation == "none" else self._momentum.advance()
-        hold, origin, taken = self._hold.share_at(number), self._origin, None
-        if number < self._stop.max_iter:
-            taken = self._stepper.take(self.point, self._trails, momentum, hold)
-        point, before = self._stepper.measured(self.point, taken), self._acceptance.best.blocks
-        is_trial = origin in (_Origin.PUSHED, _Origin.LIFTED)
-        accepted, gain = self._acceptance.judge(point, is_trial, number)
+    @classmethod
+    def of(cls, data: Layout, rule: Rule, start: Blocks) -> "Descent":
+        best, trails = Point(start, math.inf, math.inf), fresh_trails(data, rule, start)
+        momentum = Momentum(_HEAD_START if rule.relaxes else 1.0)
+        return cls(best, start, trails, momentum, Hold(rule.holds))
 
-        stalled = self._stop.is_small(gain, point.objective)
-        if accepted and origin is not _Origin.SAFE:
-            stalled &= not self._hold.release_if_slow(gain, point.objective, stalled)
-        lifted = None
-        if stalled and origin is _Origin.PLAIN:
-            lifted = self._lift.lifted(before, self._from_best, point.objective)
-            if lifted is None:
-                return True
+    def advanced(self, stepper: Stepper, stop: Stop, number: int) -> "Descent":
+        """Judge the point and choose the next."""
+        rule, origin, hold, taken = stepper.rule, self.origin, self.hold.at(number), None
+        weight, momentum = self.momentum.next()
+        weight = 0.0 if rule.extrapolation == "none" else weight
+        if not seldom(number >= stop.max_iter):
+            taken = stepper.take(self.point, self.trails, weight, hold.share)
+        point, is_trial = stepper.measured(self.point, taken), origin >= _Origin.PUSHED
+        accepted, gain, best = judged(point, self.best, is_trial, number)
+
+        # A stall says nothing of convergence while entries are held up.
+        stalled = stop.is_small(gain, point.objective)
+        released = accepted & (origin > _Origin.SAFE) & hold.lets_go(gain, point.objective, stalled)
+        stalled, hold, lifted = stalled & negated(released), hold.unless(released), None
+        if seldom(stalled & (origin == _Origin.PLAIN)):
+            assert self.from_best is not None
+            gain, lifted = self.lift.tried(stepper.data, rule, self.best.blocks, self.from_best)
+            if stop.is_small(gain, point.objective):
+                return self._replace(best=best, converged=True)
         if taken is None:
-            return False
+            return self._replace(best=best)
 
-        if accepted:
-            self._from_best = taken
-        if lifted is not None and self.rule.relaxes:
-            self._restart(lifted, _Origin.LIFTED)
-        elif is_trial and (stalled or not accepted):
-            if origin is _Origin.LIFTED:
-                self._lift.lower()
-            self._restart(self._from_best.safe, _Origin.SAFE)
-        else:
-            self.point, self._trails = taken.proposal, taken.trails
-            self._origin = _Origin.PUSHED if momentum else _Origin.PLAIN
-        return False
+        lift = self.lift.lowered((origin == _Origin.LIFTED) & (stalled | negated(accepted)))
+        origin = either(weight > 0, _Origin.PUSHED, _Origin.PLAIN)
+        from_best = either(accepted, taken._replace(trails=()), self.from_best)
+        assert from_best is not None
+        onward = Descent(
+            best, taken.proposal, taken.trails, momentum, hold, origin, lift, from_best
+        )
+        if lifted is not None and rule.relaxes:
+            return onward._restarted(rule, lifted, _Origin.LIFTED, self.trails)
+        back = onward._restarted(rule, from_best.safe, _Origin.SAFE, self.trails)
+        return either(is_trial & (stalled | negated(accepted)), back, onward)
 
-    def _restart(self, point: Blocks, origin: _Origin) -> None:
-        self.point, self._origin = point, origin
-        self._momentum.reset()
-        if not self.rule.relaxes:
-            self._trails = point
+    def _restarted(self, rule: Rule, point: Blocks, origin: _Origin, trails: Trails) -> "Descent":
+        trails, momentum = trails if rule.relaxes else point, Momentum(self.momentum.head_start)
+        return self._replace(point=point, trails=trails, momentum=momentum, origin=origin)

@@ -14,12 +14,12 @@ from ..model import Model
 from ..options import Settings
 from ..threads import team
 from ..threads.side_by_side import side_by_side
-from .loop import Iterate, iterates
+from .loop import Course, Iterate
 from .opening import Data
 from .prepared import Prepared
 from .progress import Progress
 from .rule import rule_for
-from .run import UNFINISHED, Record, Run
+from .run import UNFINISHED, Run
 from .start import HostBlocks, Start
 from .stopping import Stop
 from .unknowns import Unknowns
@@ -31,6 +31,9 @@ _FIRST_CHECKPOINT = 25  # of a race
 _SHORT_NANOSECONDS, _MODEST_NANOSECONDS = 3e6, 5e7
 # The threads take turns with Python, so more of them would only queue for it.
 _NANOSECONDS_PER_THREAD = 1e4
+# Beside a longer iteration Python costs little, and recording the choice of points would not pay.
+_BRIEF_NANOSECONDS = 5e5
+_SECONDS_UNWATCHED = 0.05
 _OVERFLOW = "The fit overflows at the scale of x. Divide x by a constant, or use dtype='float64'."
 
 
@@ -43,7 +46,7 @@ class Attempt(NamedTuple):
 class _Racer(NamedTuple):
     run: Run
     problem: Prepared
-    course: Iterator[Iterate]
+    course: Course
     began: float
 
 
@@ -125,25 +128,30 @@ class Runner:
         start = Start.of(problem, blocks, unknowns, rule.eps)
         stop = Stop(settings.max_iter, settings.tol, problem.negligible_loss)
         rule = rule._replace(penalty=start.penalty, movable=start.movable)
-        course = iterates(problem.layout, rule, start.blocks, stop)
-        run = Run(number, start, problem.model, problem.survey.observed, problem.layout.fused)
+        course = Course(problem.layout, rule, start.blocks, stop)
+        observed, fused = problem.survey.observed, problem.layout.fused
+        run = Run(number, start, problem.model, observed, fused, problem.true_loss)
         return _Racer(run, problem, course, self._began if self.is_one_fit else time.perf_counter())
 
     def _advance(self, racer: _Racer, until: int) -> None:
         """Go on to iteration `until`, unless the run ends first."""
-        run, true_loss = racer.run, racer.problem.true_loss
-        while run.stop_reason == UNFINISHED and not self._halt and len(run.records) <= until:
-            iterate = next(racer.course)
-            loss, objective = true_loss(iterate.loss), true_loss(iterate.objective)
-            run.records.append(Record(loss, iterate.seconds, objective))
-            run.latest = iterate
-            if not math.isfinite(objective):
+        run = racer.run
+        while run.stop_reason == UNFINISHED and not self._halt and run.count <= until:
+            iterate, records = racer.course.advance(until, self._time_unwatched(racer))
+            run.reach(iterate, records)
+            if not math.isfinite(run.true_loss(iterate.objective)):
                 raise FloatingPointError(_OVERFLOW)
             self.after_iterate()
             if iterate.number:
-                self.progress.note_iteration(loss)
+                self.progress.note_iterations(len(records.losses), run.loss)
             if reason := self._reason_to_stop(racer, iterate):
                 self._end(racer, reason)
+
+    def _time_unwatched(self, racer: _Racer) -> float:
+        """The seconds for which iterations may run on without a return to Python."""
+        if self.settings.callback or racer.problem.nanoseconds > _BRIEF_NANOSECONDS:
+            return 0.0
+        return min(_SECONDS_UNWATCHED, self._time_left(racer) / 2)
 
     def _race(self, racers: list[_Racer], at_once: int) -> None:
         """At each checkpoint the worse half drops out. Each is twice as far as the one before."""
@@ -165,12 +173,12 @@ class Runner:
         self.progress.note_fit(racer.run.loss)
         if self.is_one_fit and reason == "callback":
             self._halt = reason
-        elif self.is_one_fit and self._is_late(racer):
+        elif self.is_one_fit and self._time_left(racer) <= 0:
             self._halt = "max_time"
 
-    def _is_late(self, racer: _Racer) -> bool:
+    def _time_left(self, racer: _Racer) -> float:
         limit = self.settings.max_time
-        return limit is not None and time.perf_counter() - racer.began >= limit
+        return math.inf if limit is None else limit - (time.perf_counter() - racer.began)
 
     def _reason_to_stop(self, racer: _Racer, iterate: Iterate) -> str | None:
         number, callback = iterate.number, self.settings.callback
@@ -183,7 +191,7 @@ class Runner:
             return "tol"
         if number == self.settings.max_iter:
             return "max_iter"
-        return "max_time" if number and self._is_late(racer) else None
+        return "max_time" if number and self._time_left(racer) <= 0 else None
 
 
 def _is_true(answer: Any) -> bool:

@@ -1,11 +1,10 @@
 """Extrapolation: how far a block is pushed along its last move, and the weight of that push."""
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..backends import Array
+from ..backends.decisions import either, greater, lesser, root
 
 
 def _bmme(xp: Any, block: Array, before: Array, momentum: Array) -> Array:
@@ -32,38 +31,31 @@ EXTRAPOLATIONS: dict[str, Callable[[Any, Array, Array, Array], Array]] = {
 }
 
 
-@dataclass
-class Momentum:
-    """Nesterov's weights. The first after a reset is 0, which gives a plain step."""
+class Momentum(NamedTuple):
+    """Nesterov's weights. The first is 0, which gives a plain step."""
 
     head_start: float = 1.0  # where the sequence goes on after that step
     t: float = 1.0
 
-    def advance(self) -> float:
-        before, self.t = self.t, max(self.head_start, (1 + math.sqrt(1 + 4 * self.t**2)) / 2)
-        return (before - 1) / self.t
-
-    def reset(self) -> None:
-        self.t = 1.0
+    def next(self) -> tuple[float, "Momentum"]:
+        t = greater(self.head_start, (1 + root(1 + 4 * (self.t * self.t))) / 2)
+        return (self.t - 1) / t, Momentum(self.head_start, t)
 
 
-@dataclass
-class CappedMomentum:
+class CappedMomentum(NamedTuple):
     """Ang and Gillis's weights. They grow while steps succeed, up to where the last one failed."""
 
     delay: int  # the steps before the first push
-    _weight: float = 0.5
-    _cap: float = 1.0
+    level: float = 0.5
+    cap: float = 1.0
 
     @property
     def weight(self) -> float:
-        return 0.0 if self.delay > 0 else self._weight
+        return either(self.delay > 0, 0.0, self.level)
 
-    def succeed(self) -> None:
-        if self.delay <= 0:
-            self._weight = min(self._cap, 1.05 * self._weight)
-            self._cap = min(1.0, 1.01 * self._cap)
-        self.delay -= 1
+    def after_success(self) -> "CappedMomentum":
+        grown = CappedMomentum(0, lesser(self.cap, 1.05 * self.level), lesser(1.0, 1.01 * self.cap))
+        return either(self.delay > 0, CappedMomentum(self.delay - 1, self.level, self.cap), grown)
 
-    def fail(self) -> None:
-        self._weight, self._cap = self._weight / 1.5, self._weight
+    def after_failure(self) -> "CappedMomentum":
+        return CappedMomentum(self.delay, self.level / 1.5, self.level)

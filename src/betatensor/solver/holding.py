@@ -1,22 +1,26 @@
 """Keeping entries from sinking during the first iterations, since they may yet find their use."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..backends.decisions import Condition, either, negated
 
 _SHARE = 1e-3  # of the mean mass in an entry's row
 _ITERATIONS, _SLOW_GAIN = 150, 1e-5
 
 
-@dataclass
-class Hold:
-    is_on: bool
+class Hold(NamedTuple):
+    is_on: Condition
 
-    def share_at(self, number: int) -> float:
-        """The level below which no entry sinks in this iteration."""
-        self.is_on &= number < _ITERATIONS
-        return _SHARE if self.is_on else 0.0
+    @property
+    def share(self) -> float:
+        """The level below which no entry sinks."""
+        return either(self.is_on, _SHARE, 0.0)
 
-    def release_if_slow(self, gain: float, objective: float, stalled: bool) -> bool:
-        """Returns whether it has just let go. A stall then says nothing of convergence."""
-        releases = self.is_on and (stalled or gain <= _SLOW_GAIN * objective)
-        self.is_on &= not releases
-        return releases
+    def at(self, number: int) -> "Hold":
+        return Hold(self.is_on & (number < _ITERATIONS))
+
+    def lets_go(self, gain: float, objective: float, stalled: Condition) -> Condition:
+        return self.is_on & (stalled | (gain <= _SLOW_GAIN * objective))
+
+    def unless(self, released: Condition) -> "Hold":
+        return Hold(self.is_on & negated(released))

@@ -3,36 +3,30 @@
 from typing import NamedTuple
 
 from ..backends import Array, Blocks
+from ..backends.decisions import Condition, either
 from ..divergence import Divergence
 from ..layouts.base import Layout
 from .masses import Masses, growth_of
 from .rule import Rule
 from .step import Step, balanced
-from .stopping import Stop
 
 _FIRST_SHARE = 1e-2  # of the mean mass in an entry's row
 _LEAST_GROWTH = 1e-3  # of Num/Den over 1; less is lost in rounding, or would take too long
 
 
-class Lift:
-    def __init__(self, data: Layout, rule: Rule, stop: Stop) -> None:
-        self._data, self._rule, self._stop = data, rule, stop
-        self._share = _FIRST_SHARE
+class Lift(NamedTuple):
+    share: float = _FIRST_SHARE
 
-    def lifted(self, before: Blocks, plain: Step, objective: float) -> Blocks | None:
-        """Where a `plain` step from `before` led, lifted; None if that would gain too little."""
-        data, rule, backend = self._data, self._rule, self._data.divergence.backend
-        updated, share = plain.unbalanced or plain.proposal, backend.floats(self._share)
-        found = backend.compile(growth)(
-            data.divergence, rule, before, updated, plain.denominators, share
+    def tried(self, data: Layout, rule: Rule, before: Blocks, plain: Step) -> tuple[float, Blocks]:
+        """Where a `plain` step from `before` led, lifted, and what that should gain."""
+        backend, updated = data.divergence.backend, plain.unbalanced or plain.proposal
+        gain, lifted = backend.compile(growth)(
+            data.divergence, rule, before, updated, plain.denominators, backend.floats(self.share)
         )
-        if self._stop.is_small(float(found.gain), objective):
-            return None
-        return balanced(data, rule, tuple(map(data.arranged, found.lifted)))
+        return float(gain), balanced(data, rule, tuple(map(data.arranged, lifted)))
 
-    def lower(self) -> None:
-        """After a lift that was too high to help."""
-        self._share /= 10
+    def lowered(self, was_too_high: Condition) -> "Lift":
+        return Lift(either(was_too_high, self.share / 10, self.share))
 
 
 class Growth(NamedTuple):

@@ -2,17 +2,19 @@
 
 import math
 import time
-from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..backends import Blocks
+from ..backends import Array, Blocks
+from ..backends.base import Turn
 from ..layouts.base import Layout
-from .acceptance import Acceptance
 from .descent import Descent
 from .newton_descent import NewtonDescent
 from .rule import Rule
+from .stepper import Stepper
 from .stopping import Stop
 from .switch import Switch
+
+_STEPS_BEFORE_NEWTON = 3  # multiplicative ones, which find the scale of a start
 
 
 class Iterate(NamedTuple):
@@ -20,25 +22,89 @@ class Iterate(NamedTuple):
     blocks: Blocks
     loss: float
     objective: float  # the loss and the penalty
-    seconds: float  # when the blocks were ready; their loss comes with the next step
     converged: bool
     method: str
 
 
-def iterates(data: Layout, rule: Rule, start: Blocks, stop: Stop) -> Iterator[Iterate]:
-    """Yield the start and each iterate. A discarded point repeats the iterate before it."""
-    acceptance = Acceptance(tuple(map(data.arranged, start)))
+class Records(NamedTuple):
+    """Of some iterates."""
+
+    losses: list[float]
+    objectives: list[float]
+    seconds: list[float]  # when the blocks were ready; their loss comes with the next step
+
+
+class _State(NamedTuple):
     descent: Descent | NewtonDescent
-    descent = (NewtonDescent if rule.method == "newton" else Descent)(data, rule, acceptance, stop)
-    switch = None
-    if rule.newton_price < math.inf:
-        switch = Switch(rule.newton_price, stop, at_a_stall=rule.model.kind == "tucker")
-    began, seconds = time.perf_counter(), 0.0
-    for number in range(stop.max_iter + 1):
-        converged = descent.advance(number)
-        ready, seconds = seconds, time.perf_counter() - began
-        turns = switch and switch.is_due(acceptance.best.objective, converged)
-        yield Iterate(number, *acceptance.best, ready, converged and not turns, descent.rule.method)
-        if turns:
-            newton = rule._replace(method="newton", holds=False)
-            descent, switch = NewtonDescent(data, newton, acceptance, stop, descent.point), None
+    stop: Stop
+    number: int  # of the next iterate
+
+
+def _iteration(stepper: Stepper, state: _State) -> _State:
+    descent, stop, number = state
+    return _State(descent.advanced(stepper, stop, number), stop, number + 1)
+
+
+def _turn(data: Layout, rule: Rule, energy: Array | None, state: _State) -> Turn:
+    state = _iteration(Stepper(data, rule, energy), state)
+    best = state.descent.best
+    return Turn(state, state.descent.converged, (best.loss, best.objective))
+
+
+class Course:
+    """The first iterate is the start. A discarded point repeats the iterate before it."""
+
+    def __init__(self, data: Layout, rule: Rule, start: Blocks, stop: Stop) -> None:
+        self._stop, self._method, self._switch = stop, rule.method, None
+        self._stepper = self._main = Stepper(data, rule)
+        self._cycle = data.divergence.backend.cycle(_turn)
+        start = tuple(map(data.arranged, start))
+        if stop.max_iter:
+            self._main.find_energy(start)
+        if rule.method == "newton":
+            self._stepper, stop = self._main.multiplicative, stop._replace(tol=0.0)
+        elif rule.newton_price < math.inf:
+            self._switch = Switch(rule.newton_price, stop, at_a_stall=rule.model.kind == "tucker")
+        self._state = _State(Descent.of(data, self._stepper.rule, start), stop, 0)
+        self._began, self._seconds, self._seconds_each = time.perf_counter(), 0.0, math.inf
+        self._may_cycle = False
+
+    def advance(self, until: int, seconds: float) -> tuple[Iterate, Records]:
+        """Make one iterate or, where that is faster, those up to `until` that fit in `seconds`."""
+        most = min(until + 1, self._stop.max_iter) - self._state.number
+        if self._switch:
+            most = min(most, self._switch.trial_left)
+        losses, objectives = self._iterated(int(min(most, seconds / self._seconds_each)))
+        records = Records(losses, objectives, self._times(len(losses)))
+
+        (descent, _, count), method = self._state, self._method
+        turns = self._switch is not None and self._switch.is_due(objectives, descent.converged)
+        if turns or (self._stepper is not self._main and count == _STEPS_BEFORE_NEWTON):
+            self._turn_to_newton(is_switch=turns)
+        return Iterate(count - 1, *descent.best, descent.converged and not turns, method), records
+
+    def _iterated(self, most: int) -> list[list[float]]:
+        """The losses and the objectives of the new iterates."""
+        stepper = self._stepper
+        if self._may_cycle and most > 1:
+            settings = stepper.data, stepper.rule, stepper.energy
+            self._state, figures, self._may_cycle = self._cycle(settings, self._state, most)
+            if figures:
+                return figures
+        self._state, self._may_cycle = _iteration(stepper, self._state), stepper is self._main
+        best = self._state.descent.best
+        return [[best.loss], [best.objective]]
+
+    def _times(self, count: int) -> list[float]:
+        """Iterations that ran together share their time equally."""
+        before, self._seconds = self._seconds, time.perf_counter() - self._began
+        self._seconds_each = each = max((self._seconds - before) / count, 1e-9)
+        return [before + k * each for k in range(count)]
+
+    def _turn_to_newton(self, is_switch: bool) -> None:
+        if is_switch:
+            rule = self._main.rule._replace(method="newton", holds=False)
+            self._main = Stepper(self._main.data, rule)
+        self._stepper, self._method, self._switch = self._main, "newton", None
+        descent = NewtonDescent.after(self._state.descent, is_trial=is_switch)
+        self._state, self._may_cycle = _State(descent, self._stop, self._state.number), True

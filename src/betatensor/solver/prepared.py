@@ -3,7 +3,7 @@
 import functools
 import math
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -31,6 +31,16 @@ class Surveyed(Protocol):
     def build(self, target: Target) -> Layout: ...
 
 
+class TrueLoss(NamedTuple):
+    """Brings losses of a layout to the data's own scale."""
+
+    unit: float
+    alpha: float
+
+    def __call__(self, loss: Any) -> Any:
+        return loss * self.unit / self.alpha
+
+
 @dataclass(frozen=True)
 class Prepared:
     """`layout` holds the data divided by `unit`, a power of two, so that no power overflows."""
@@ -50,14 +60,11 @@ class Prepared:
         size = (self.mean / self.unit) ** divergence.beta if self.mean else 0.0
         return self.survey.weight * size * divergence.resolution**2
 
-    def true_loss(self, loss: float) -> float:
-        """A loss of the layout at the data's own scale."""
-        return loss * self._unit_of_loss / self.layout.divergence.alpha
-
     @functools.cached_property
-    def _unit_of_loss(self) -> float:
+    def true_loss(self) -> TrueLoss:
+        divergence = self.layout.divergence
         with np.errstate(over="ignore"):
-            return float(np.float64(self.unit) ** self.layout.divergence.beta)
+            return TrueLoss(float(np.float64(self.unit) ** divergence.beta), divergence.alpha)
 
 
 def surveyed(source: Source, layout: str, threads: int | None, reused: bool = False) -> Surveyed:

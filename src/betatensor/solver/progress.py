@@ -15,8 +15,8 @@ class Progress:
     def __init__(self, bar: Any = None, counts_fits: bool = False) -> None:
         self._bar, self._counts_fits, self.topic = bar, counts_fits, ""
 
-    def note_iteration(self, loss: float) -> None:
-        self._show(0 if self._counts_fits else 1, loss)
+    def note_iterations(self, count: int, loss: float) -> None:
+        self._show(0 if self._counts_fits else count, loss)
 
     def note_fit(self, loss: float) -> None:
         self._show(1 if self._counts_fits else 0, loss)

@@ -3,21 +3,17 @@
 import copy
 import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from ..model import Model
-from .loop import Iterate
+from .loop import Iterate, Records
+from .prepared import TrueLoss
 from .start import HostBlocks, Start, host_blocks
 
 UNFINISHED = "unfinished"
-
-
-class Record(NamedTuple):
-    """One iterate, at the scale of the data."""
-
-    loss: float
-    seconds: float
-    objective: float
 
 
 @dataclass
@@ -29,7 +25,8 @@ class Run:
     model: Model
     n_observed: int
     fused: bool
-    records: list[Record] = field(default_factory=list)
+    true_loss: TrueLoss
+    records: Records = field(default_factory=lambda: Records([], [], []))
     latest: Iterate | None = None
     stop_reason: str = UNFINISHED
 
@@ -37,14 +34,25 @@ class Run:
         """It stays at this iterate, while another thread may go on."""
         return copy.copy(self)
 
+    def reach(self, iterate: Iterate, records: Records) -> None:
+        for own, more in zip(self.records, records, strict=True):
+            own += more
+        self.latest = iterate
+
     @property
-    def history(self) -> list[Record]:
-        # An interrupt can fall between a record and its iterate.
-        return self.records[: self.latest.number + 1] if self.latest else []
+    def count(self) -> int:
+        """Of its iterates. An interrupt can leave more records."""
+        return self.latest.number + 1 if self.latest else 0
+
+    @np.errstate(all="ignore")
+    def history(self) -> tuple[NDArray[np.float64], ...]:
+        """Its records, at the scale of the data."""
+        losses, objectives, seconds = (np.array(own[: self.count]) for own in self.records)
+        return self.true_loss(losses), self.true_loss(objectives), seconds
 
     @property
     def loss(self) -> float:
-        return self.records[self.latest.number].loss if self.latest else math.inf
+        return self.true_loss(self.latest.loss) if self.latest else math.inf
 
     @property
     def method(self) -> str | None:

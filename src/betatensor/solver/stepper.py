@@ -1,8 +1,10 @@
 """Running the step on the backend, and reading the objective of the point that it set out from."""
 
+import functools
 import math
 
 from ..backends import Array, Blocks
+from ..backends.decisions import as_number, either, greater, is_finite, negated, seldom
 from ..layouts.base import Layout
 from .acceptance import Point
 from .penalty import Penalty
@@ -14,50 +16,53 @@ _LEAST_SHARE_OF_ENERGY = 1e-4  # a smaller loss would lose its digits in the sub
 
 
 class Stepper:
-    def __init__(self, data: Layout, rule: Rule, start: Blocks, will_step: bool = True) -> None:
-        self._data, self._rule = data, rule
+    def __init__(self, data: Layout, rule: Rule, energy: Array | None = None) -> None:
+        self.data, self.rule, self.energy = data, rule, energy
         self._backend = backend = data.divergence.backend
         self._step, self._evaluate = backend.compile(step), backend.compile(evaluate)
         self._penalty = backend.compile(Penalty.total)
-        self._energy = self._energy_for_hals(start) if will_step else None
+
+    @functools.cached_property
+    def multiplicative(self) -> "Stepper":
+        """For plain steps that cannot go uphill."""
+        return Stepper(self.data, self.rule._replace(method="jcomm", extrapolation="none"))
+
+    def find_energy(self, start: Blocks) -> None:
+        """HALS's shortcut to the loss needs digits to spare, and a second compilation."""
+        backend, rule = self._backend, self.rule
+        has_shortcut = rule.method == "hals" and rule.free and not backend.compiles
+        if has_shortcut and backend.precision == "float64":
+            zeros = tuple(map(backend.xp.zeros_like, start))
+            self.energy = backend.floats(float(self._evaluate(self.data, zeros)))
 
     def take(self, point: Blocks, trails: Trails, momentum: float, hold: float = 0.0) -> Step:
-        backend, rule = self._backend, self._rule
+        backend, rule = self._backend, self.rule
         # Compiled code takes zeros too, so that one compilation serves every step.
-        has_momentum = (
-            momentum or rule.relaxes or (backend.records and rule.extrapolation != "none")
+        has_momentum = rule.extrapolation != "none" and (
+            backend.records or rule.relaxes or momentum
         )
-        has_hold = hold or (backend.records and rule.holds)
+        has_hold = rule.holds and (backend.records or hold)
         pace = Pace(
             backend.floats(momentum) if has_momentum else None,
             backend.floats(hold) if has_hold else None,
-            self._energy,
+            self.energy,
         )
-        return self._step(self._data, rule, point, trails, pace)
+        return self._step(self.data, rule, point, trails, pace)
 
     def measured(self, point: Blocks, taken: Step | None) -> Point:
         """The step that was `taken` from `point` has its loss. Without one, it costs a pass."""
         loss = self._loss(point, taken)
-        objective = loss = max(loss, 0.0) if math.isfinite(loss) else math.inf
-        if self._rule.penalty is not None:
-            objective += float(self._penalty(self._rule.penalty, point))
+        objective = loss = either(is_finite(loss), greater(loss, 0.0), math.inf)
+        if self.rule.penalty is not None:
+            objective = loss + as_number(self._penalty(self.rule.penalty, point))
         return Point(point, loss, objective)
 
     def _loss(self, point: Blocks, taken: Step | None) -> float:
         if taken is not None:
-            loss = float(taken.loss)
-            if self._energy is None or loss >= _LEAST_SHARE_OF_ENERGY * float(self._energy):
+            loss = as_number(taken.loss)
+            if self.energy is None:
                 return loss
-            self._energy = None
-        return float(self._evaluate(self._data, point))
-
-    def _energy_for_hals(self, start: Blocks) -> Array | None:
-        """Its shortcut to the loss needs digits to spare, and would take a second compilation."""
-        backend, rule = self._backend, self._rule
-        if rule.method != "hals" or backend.precision != "float64" or backend.compiles:
-            return None
-        if not rule.free:
-            return None
-        return backend.floats(
-            float(self._evaluate(self._data, tuple(map(backend.xp.zeros_like, start))))
-        )
+            if not seldom(negated(loss >= _LEAST_SHARE_OF_ENERGY * as_number(self.energy))):
+                return loss
+            self.energy = None
+        return float(self._evaluate(self.data, point))

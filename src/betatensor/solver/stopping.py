@@ -1,7 +1,8 @@
 """When a fit is finished."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
+
+from ..backends.decisions import Condition, either
 
 _STREAK = 3
 
@@ -11,17 +12,18 @@ class Stop(NamedTuple):
     tol: float
     negligible_loss: float
 
-    def is_small(self, gain: float, loss: float) -> bool:
-        return self.tol > 0 and (gain <= self.tol * loss or loss <= self.negligible_loss)
+    def is_small(self, gain: float, loss: float) -> Condition:
+        return (self.tol > 0) & ((gain <= self.tol * loss) | (loss <= self.negligible_loss))
 
 
-@dataclass
-class Streak:
+class Streak(NamedTuple):
     """With momentum, one small gain may be a turning point. Several in a row are the end."""
 
-    stop: Stop
     length: int = 0
 
-    def is_over(self, gain: float, objective: float) -> bool:
-        self.length = self.length + 1 if self.stop.is_small(gain, objective) else 0
+    def after(self, is_small: Condition) -> "Streak":
+        return Streak(either(is_small, self.length + 1, 0))
+
+    @property
+    def is_over(self) -> Condition:
         return self.length >= _STREAK

@@ -7,6 +7,7 @@ of the minimum, so there Newton has the last word.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -53,15 +54,18 @@ class Switch:
     at_a_stall: bool
     _objectives: list[float] = field(default_factory=list)
 
-    def is_due(self, objective: float, has_stalled: bool) -> bool:
-        """Ask after each J-CoMM iteration."""
-        self._objectives.append(objective)
+    @property
+    def trial_left(self) -> int:
+        """The iterations until it must be asked, unless J-CoMM stalls first."""
+        trial = self.price * min(_TRIAL_PER_PRICE * self.price, _LONGEST_TRIAL)
+        return int(max(trial, 2 * _WINDOW)) + 1 - len(self._objectives)
+
+    def is_due(self, objectives: Iterable[float], has_stalled: bool) -> bool:
+        """Ask with the objectives of J-CoMM's latest iterations."""
+        self._objectives += objectives
         if has_stalled:
             return self.at_a_stall and len(self._objectives) <= self.stop.max_iter
-        trial = self.price * min(_TRIAL_PER_PRICE * self.price, _LONGEST_TRIAL)
-        if len(self._objectives) <= max(trial, 2 * _WINDOW):
-            return False
-        return self._iterations_left() > _FINISHING * self.price
+        return self.trial_left <= 0 and self._iterations_left() > _FINISHING * self.price
 
     def _iterations_left(self) -> float:
         """If the gains go on shrinking as they have lately."""

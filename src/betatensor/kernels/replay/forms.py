@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,9 +11,12 @@ from numpy.typing import NDArray
 from ..running.memory import Opaque, rounded_up
 from .loops import SLACK
 from .symbol import Symbol
-from .views import Shape, packed_strides
+from .views import Shape
 
 ALIGNMENT = 64
+
+_ARRAYS, _SEQUENCES, _NUMBERS = (np.ndarray, np.number, Symbol), (tuple, list), (int, float)
+_CONSTANTS = (*_NUMBERS, str, type(None))
 
 
 class Leaf(NamedTuple):
@@ -28,9 +31,8 @@ class Leaf(NamedTuple):
         return (1, 0) if len(self.shape) == 2 else tuple(range(len(self.shape)))
 
     def within(self, memory: NDArray[np.uint8], start: int) -> NDArray[Any]:
-        assert self.dtype is not None
-        strides = [self.dtype.itemsize * n for n in packed_strides(self.shape, self.order)]
-        return np.ndarray(self.shape, self.dtype, memory, start, strides)
+        order: Literal["F", "C"] = "F" if len(self.shape) == 2 else "C"
+        return np.ndarray(self.shape, self.dtype, memory, start, None, order)
 
 
 class _Branch(NamedTuple):
@@ -39,29 +41,36 @@ class _Branch(NamedTuple):
     parts: tuple[Any, ...]
 
 
-def flattened(value: Any, leaves: list[Any], setting: Callable[[Any], Any] | None = None) -> Any:
+def flattened(
+    value: Any,
+    leaves: list[Any],
+    setting: Callable[[Any], Any] | None = None,
+    number: Leaf | None = None,
+) -> Any:
     """The hashable form of nested tuples, lists and dicts, whose arrays are added to `leaves`.
 
-    Any other object is a setting. It stays in the form, as `setting` returns it.
+    Python's numbers are leaves too if `number` gives their form. Any other object is a setting. It
+    stays in the form, as `setting` returns it.
     """
-    if isinstance(value, np.ndarray | np.number | Symbol):
+    if isinstance(value, _ARRAYS):
         leaves.append(value)
         return Leaf(value.shape, value.dtype)
-    if isinstance(value, tuple | list):
-        return _Branch(
-            type(value), None, tuple([flattened(part, leaves, setting) for part in value])
-        )
-    if value is None or isinstance(value, int | float | str):
+    if isinstance(value, _SEQUENCES):
+        parts = [flattened(part, leaves, setting, number) for part in value]
+        return _Branch(type(value), None, tuple(parts))
+    if number is not None and isinstance(value, _NUMBERS):
+        leaves.append(value)
+        return number
+    if isinstance(value, _CONSTANTS):
         return value
     if isinstance(value, Opaque):
         leaves.append(value)
         return Leaf()
     if isinstance(value, dict):
-        return _Branch(
-            dict, tuple(value), tuple(flattened(part, leaves, setting) for part in value.values())
-        )
+        parts = [flattened(part, leaves, setting, number) for part in value.values()]
+        return _Branch(dict, tuple(value), tuple(parts))
     if isinstance(value, Packed):
-        return flattened(value.unpacked, leaves, setting)
+        return flattened(value.unpacked, leaves, setting, number)
     return value if setting is None else setting(value)
 
 

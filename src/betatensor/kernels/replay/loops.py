@@ -29,6 +29,9 @@ ADDRESSES = LENGTHS + AXES
 STRIDES = ADDRESSES + OPERANDS
 WORDS = STRIDES + AXES * OPERANDS
 
+# The notes on a turn of a cycle: whether it is void, whether it is the last, and its figures.
+NOTES, FIGURES = 8, slice(2, 4)
+
 _BLOCK_ROWS, _BLOCK_TERMS = 4, 96  # of a matrix product; a long sum goes by pieces that stay cached
 
 Dtype = np.dtype[Any]
@@ -45,6 +48,16 @@ class Stretch(NamedTuple):
     first: Int = 0
     stop: Int = 0
     turn: Int = 0
+
+
+class Cycle(NamedTuple):
+    stretch: Stretch = Stretch()
+    state: Int = 0
+    new_state: Int = 0
+    state_bytes: Int = 0
+    notes: Int = 0
+    log: Int = 0  # of each turn's notes
+    most: Int = 0
 
 
 class _Words:
@@ -82,6 +95,25 @@ def play(code: Code, stretch: Stretch) -> None:
                     for j in code.range(0, words.length(2)):
                         here = words.moved(words.moved(corner, 1, i), 2, j)
                         code.call_at(words.at(0), Call(instruction, here))
+
+
+def cycle(code: Code, call: Cycle) -> Value:
+    """Play a table again and again, with each new state as the next one's. Returns the turns."""
+    turns, most = Variable(code.constant(0)), Variable(call.most)
+
+    def carry(target: Value, source: Value, size: Int) -> None:
+        for offset in code.range(0, size, NOTES * WORD):
+            code.store(target + offset, code.load(source + offset, np.float64, NOTES))
+
+    for _ in code.until(lambda: turns.value >= most.value):
+        code.call("play", play, call.stretch)
+        gives_up, is_last = (code.load(call.notes + WORD * k, np.float64) != 0.0 for k in (0, 1))
+        with code.when(gives_up == 0):
+            carry(call.state, call.new_state, call.state_bytes)
+            carry(call.log + turns.value * (NOTES * WORD), call.notes, NOTES * WORD)
+            turns.value += 1
+        most.value = where(gives_up | is_last, turns.value, most.value)
+    return turns.value.astype(np.float64)
 
 
 def launch(code: Code, call: Call) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...threads import team
+from ..language import code
 from ..running.compiler import compiled
 from ..running.crew import give_way
 from ..running.crew_loop import Turn, in_turn
@@ -34,13 +35,26 @@ class Replayed:
         self._function, self._last = function, dict[int, _Argument]()
 
     def __call__(self, *values: Any) -> Any:
-        arguments = [self._argument(place, value) for place, value in enumerate(values)]
-        packings = tuple([packing for _, packing, _ in arguments])
-        if player := _player_for(self._function, packings):
+        arguments = self.arguments(values)
+        if player := self.player_for(arguments):
             return player.run(arguments)
         unpacked = (value.unpacked if isinstance(value, Packed) else value for value in values)
         with np.errstate(all="ignore"):
             return self._function(*unpacked)
+
+    def arguments(self, values: Sequence[Any]) -> list[_Argument]:
+        return [self._argument(place, value) for place, value in enumerate(values)]
+
+    def player_for(self, arguments: Sequence[_Argument]) -> "Player | None":
+        """A team's starts take turns with one arena."""
+        packings = tuple([packing for _, packing, _ in arguments])
+        players, key = team.workspace(), (self._function, packings)
+        if key not in players:
+            if len(players) >= _MOST_PLAYERS:
+                del players[next(iter(players))]
+            program = program_for(*key)
+            players[key] = Player(program) if program and program.pays else None
+        return players[key]
 
     def _argument(self, place: int, value: Any) -> _Argument:
         if place and type(value) is Packed:
@@ -70,17 +84,6 @@ def _are_like_arrays(new: Any, old: Any) -> bool:
     return True
 
 
-def _player_for(function: Callable[..., Any], packings: tuple[Packing, ...]) -> "Player | None":
-    """A team's starts take turns with one arena."""
-    players, key = team.workspace(), (function, packings)
-    if key not in players:
-        if len(players) >= _MOST_PLAYERS:
-            del players[next(iter(players))]
-        program = program_for(function, packings)
-        players[key] = Player(program) if program and program.pays else None
-    return players[key]
-
-
 class Player:
     def __init__(self, program: Program) -> None:
         self._program, self._memory = program, Memory()
@@ -103,12 +106,40 @@ class Player:
         table[:, loops.ADDRESSES : loops.STRIDES] = addresses
         self._first = self._memory.packed(table, np.int64, table.shape)
         self._launch = self._memory.kernel(compiled(loops.launch, (), loops.Call()))
-        self._play = compiled(in_turn, (loops.play,), (Turn(), loops.Stretch()))
         self._baton = team.baton()
         self._stages: list[Callable[[], object]] = []
         self._own_data: list[Any] | None = None
 
     def run(self, arguments: Sequence[_Argument]) -> Any:
+        self._take(arguments)
+        for stage in self._stages:
+            stage()
+        results, kind = [read() for read in self._readers], self._program.result_type
+        return results[0] if kind is None else tuple.__new__(kind, results)
+
+    def cycle(self, arguments: Sequence[_Argument], most: int) -> tuple[NDArray[Any], ...] | None:
+        """For a program that turns its last argument into notes and the next such argument.
+
+        Returns that argument's last bytes, and each turn's notes. None if a pass needs Python.
+        """
+        self._take(arguments)
+        if len(self._stages) > 1:
+            return None
+        self._present[-1], memory, log = self, Memory(), np.empty((most, loops.NOTES))
+        (notes, new_state), state = map(self._memory_of, self._program.results), self._inputs[-1]
+        call = loops.Cycle(
+            self._stretch(0, len(self._table)),
+            memory.packed(state, np.uint8, state.shape),
+            memory.packed(new_state, np.uint8, state.shape),
+            len(state),
+            memory.packed(notes[: log.strides[0]], np.uint8, log.strides[:1]),
+            memory.packed(log, np.float64, log.shape),
+            most,
+        )
+        turns = int(self._in_turn(loops.cycle, call)())
+        return state.copy(), log[:turns]
+
+    def _take(self, arguments: Sequence[_Argument]) -> None:
         for place, (value, _, leaves) in enumerate(arguments):
             if value is self._present[place]:
                 continue
@@ -121,10 +152,6 @@ class Player:
                 for own, leaf in zip(self._input_arrays[place - 1], leaves, strict=True):
                     own[...] = leaf
             self._present[place] = value
-        for stage in self._stages:
-            stage()
-        results, kind = [read() for read in self._readers], self._program.result_type
-        return results[0] if kind is None else tuple.__new__(kind, results)
 
     def _memory_of(self, region: Region) -> NDArray[np.uint8]:
         return self._arena[region.start : region.start + region.packing.size]
@@ -187,17 +214,19 @@ class Player:
             else:
                 total = self._array(entry.total, program.starts[entry.total.buffer])
                 self._stages += [
-                    self._stretch(done, number),
+                    self._in_turn(loops.play, self._stretch(done, number)),
                     functools.partial(_run, entry.kind, job, total),
                 ]
                 done = number + 1
-        self._stages.append(self._stretch(done, len(program.entries)))
+        self._stages.append(self._in_turn(loops.play, self._stretch(done, len(program.entries))))
 
-    def _stretch(self, first: int, stop: int) -> Callable[[], object]:
+    def _stretch(self, first: int, stop: int) -> loops.Stretch:
         size = loops.WORD * loops.WORDS
-        turn = Turn(ctypes.addressof(self._baton), give_way())
-        stretch = loops.Stretch(self._first + first * size, self._first + stop * size)
-        return functools.partial(self._play, (*turn, *stretch))
+        return loops.Stretch(self._first + first * size, self._first + stop * size)
+
+    def _in_turn(self, body: code.Body, arguments: Any) -> Callable[[], float]:
+        call = Turn(ctypes.addressof(self._baton), give_way()), arguments
+        return functools.partial(compiled(in_turn, (body,), call), code.flattened(call))
 
 
 def _run(kind: Any, job: Any, total: NDArray[Any]) -> None:

@@ -20,6 +20,7 @@ from .views import View
 class Recorder(Backend):
     name = "recorder"
     xp: ClassVar[Any] = namespace
+    records = True
 
     @property
     def contractions(self) -> str:
@@ -27,6 +28,11 @@ class Recorder(Backend):
 
     def adopt(self, array: NDArray[Any]) -> Array:
         return Symbol(View.constant(array))
+
+    def floats(self, values: Any) -> Array:
+        if isinstance(values, Symbol):
+            return namespace.astype(values, self.dtype, copy=False)
+        return super().floats(values)
 
     def allocate(self, shape: Sequence[int], dtype: Any, zeroed: bool) -> Array:
         if zeroed:

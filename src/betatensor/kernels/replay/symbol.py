@@ -123,7 +123,8 @@ class Symbol:
     def __or__(self, other: Any) -> "Symbol":
         return apply("maximum", self, other)
 
-    __radd__, __rmul__, __and__ = __add__, __mul__, __mul__
+    __radd__, __ror__ = __add__, __or__
+    __rmul__ = __and__ = __rand__ = __mul__
 
     def __matmul__(self, other: "Symbol") -> "Symbol":
         if max(self.ndim, other.ndim) > 2:
@@ -136,11 +137,11 @@ class Symbol:
 
 
 def view_of(operand: Any, dtype: np.dtype[Any] | None = None) -> View:
-    """A symbol or a Python number, in that type."""
+    """A symbol or a number, in that type."""
     if not isinstance(operand, Symbol):
-        if not isinstance(operand, int | float) or dtype is None:
+        if not isinstance(operand, int | float | np.floating) or dtype is None:
             raise Unrecordable(f"It uses a {type(operand).__name__} that is no argument.")
-        return current.get().number(operand, dtype)
+        return current.get().number(float(operand), dtype)
     if operand.turn is not None and operand.turn is not current.get().turn:
         raise Unrecordable("It indexes by something other than the innermost loop's counter.")
     return operand.view if dtype is None else converted(operand.view, dtype)

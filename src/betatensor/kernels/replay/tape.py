@@ -55,6 +55,7 @@ class Tape:
     entries: list[Entry] = field(default_factory=list)
     numbers: dict[tuple[float, np.dtype[Any]], View] = field(default_factory=dict)
     turn: Any = None  # the counter of the innermost open loop
+    seldom: list[Any] = field(default_factory=list)  # conditions that were taken to be false
 
     def number(self, value: float, dtype: np.dtype[Any]) -> View:
         if (value, dtype) not in self.numbers:

@@ -11,7 +11,7 @@ from ..language.code import Body, Code, Int, Variable
 from ..language.values import Value, where
 
 _PATIENCE = 2**14  # idle turns, which take about ten milliseconds
-_BRIEF = 2**8
+_BRIEF = 2**13
 _WORD = 8
 
 
@@ -76,18 +76,19 @@ class Turn(NamedTuple):
     give_way: Int = 0
 
 
-def in_turn(body: Body, code: Code, call: tuple[Turn, Any]) -> None:
+def in_turn(body: Body, code: Code, call: tuple[Turn, Any]) -> Value | None:
     """Run `body`, and go back to Python once no other thread is there, or after a short while.
 
     A thread that waits for the interpreter's lock sleeps, and waking takes as long as a small step.
     """
     (turn, arguments), free, taken = call, code.constant(0), code.constant(1)
     code.swap(turn.baton, free)
-    body(code, arguments)
+    result = body(code, arguments)
     idle = Variable(code.constant(0))
     for _ in code.until(lambda: code.replace(turn.baton, free, taken) | (idle.value > _BRIEF)):
         idle.value += 1
         code.call_at(turn.give_way, ())
+    return result
 
 
 def _is_over(code: Code, board: _Board, shift: Shift, idle: Value) -> Value:

@@ -1,0 +1,90 @@
+"""Many turns of a function from one state to the next, in one call into machine code."""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...backends import decisions
+from ...backends.base import Cycled, Turn
+from . import loops, namespace
+from .forms import Leaf, Packing, flattened, rebuilt
+from .player import Replayed
+from .symbol import Symbol, view_of
+from .tape import Unrecordable, current
+
+_NUMBER = Leaf((), np.dtype(np.float64))
+
+
+class ReplayedCycle:
+    def __init__(self, function: Callable[..., Turn]) -> None:
+        self._replayed, self._is_possible = Replayed(_Noting(function)), True
+
+    def __call__(self, settings: Sequence[Any], state: Any, most: int) -> Cycled:
+        if not self._is_possible:
+            return Cycled(state, [], False)
+        leaves: list[Any] = []
+        packing = Packing.of(flattened(state, leaves, number=_NUMBER))
+        arguments = [*self._replayed.arguments(settings), (state, packing, leaves)]
+        player = self._replayed.player_for(arguments)
+        if player is None or (cycled := player.cycle(arguments, most)) is None:
+            self._is_possible = False
+            return Cycled(state, [], False)
+        memory, notes = cycled
+        if not len(notes):
+            return Cycled(state, [], False)
+        state = rebuilt(packing.form, map(_like, leaves, packing.arrays(memory)))
+        return Cycled(state, notes[:, loops.FIGURES].T.tolist(), len(notes) == most)
+
+
+@dataclass(frozen=True)
+class _Noting:
+    """The function, with its results as `loops.cycle` reads them."""
+
+    function: Callable[..., Turn]
+
+    def __call__(self, *arguments: Any) -> tuple[Symbol, Any]:
+        state, is_last, figures = self.function(*arguments)
+        state = _mapped(_as_symbol, state)
+        if flattened(state, []) != flattened(arguments[-1], []):
+            raise Unrecordable("Its state changes form.")
+        gives_up = functools.reduce(operator.or_, current.get().seldom, False)
+        notes = namespace.full((loops.NOTES,), 0.0, np.float64)
+        for place, note in enumerate([gives_up, is_last, *figures]):
+            notes[place] = note
+        return notes, state
+
+
+def _mapped(function: Callable[..., Any], *values: Any) -> Any:
+    """Apply it to the numbers and arrays of nested tuples that are alike."""
+    leaves: list[list[Any]] = [[] for _ in values]
+    forms = [flattened(*own, number=_NUMBER) for own in zip(values, leaves, strict=True)]
+    return rebuilt(forms[0], [function(*own) for own in zip(*leaves, strict=True)])
+
+
+def _like(before: Any, array: Any) -> Any:
+    return type(before)(float(array)) if isinstance(before, int | float) else array
+
+
+def _as_symbol(value: Any) -> Symbol:
+    return value if isinstance(value, Symbol) else Symbol(view_of(value, np.dtype(np.float64)))
+
+
+@decisions.either.register(Symbol)
+def _either(condition: Symbol, chosen: Any, otherwise: Any) -> Any:
+    return _mapped(
+        lambda a, b: a if a is b else namespace.where(condition, a, b), chosen, otherwise
+    )
+
+
+@decisions.seldom.register(Symbol)
+def _seldom(condition: Symbol) -> bool:
+    current.get().seldom.append(condition)
+    return False
+
+
+decisions.as_number.register(Symbol, lambda x: namespace.astype(x, np.float64, copy=False))
+decisions.root.register(Symbol, namespace.sqrt)
