@@ -152,6 +152,16 @@ def test_halves_are_complementary(sparse):
         assert fit.loss == pytest.approx(oracle.loss(x[:, rows], oracle.model_of(fit), 1, seen))
 
 
+def test_ranks_keep_the_order_given_and_share_their_resamples():
+    x = np.random.default_rng(0).poisson(4, (12, 9))
+    found = bt.ensemble(x, iter([3, 1, 4, 2, 5]), resample="halves", n_starts=3, seed=0, max_iter=5)
+    assert found.ranks == [3, 1, 4, 2, 5]
+    for rank, own in found.items():
+        for fit, first in zip(own.fits, found[3].fits, strict=True):
+            assert fit.factors[0].shape == (6, rank)
+            np.testing.assert_array_equal(*(next(iter(f.labels.values())) for f in (fit, first)))
+
+
 def test_counts_are_poisson_draws():
     x = counts(mean=5)
     e = bt.ensemble(x, 1, resample="counts", n_starts=60, seed=0)

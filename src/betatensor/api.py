@@ -18,7 +18,7 @@ from .labels import Axes
 from .layouts.fusing import falling_back
 from .model import Model
 from .options import OPTIONS, Options, Settings, settings_from, with_help_for
-from .solver.attempts import Task, draws_for, run_all
+from .solver.attempts import Series, Task, draws_for, run_all
 from .solver.driver import Runner
 from .solver.opening import (
     Data,
@@ -120,13 +120,8 @@ def _fit(
     ):
         warn_of_empty_slices(whole.survey, source, range(len(model.shape)))
         draws = draws_for(task, settings, np.random.default_rng(settings.seed))
-        run_all(
-            Runner(settings, progress, checkpoint.write_if_due, runs=runs),
-            data,
-            problem,
-            task,
-            draws,
-        )
+        runner = Runner(settings, progress, checkpoint.write_if_due, runs=runs)
+        run_all(runner, data, [problem], Series(task, draws))
         fit = best()
     assert fit is not None
     warn_if_unfinished(settings, fit.stop_reason)

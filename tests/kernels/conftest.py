@@ -17,6 +17,7 @@ def machine(request, monkeypatch):
 
 
 @pytest.fixture(autouse=True)
-def threads_share_even_a_few_listed_cells(monkeypatch):
+def threads_share_even_a_few_cells(monkeypatch):
     if importlib.util.find_spec("llvmlite"):
-        monkeypatch.setattr("betatensor.kernels.listed.runner._LEAST_WORK", 1)
+        for layout in ("dense", "listed"):
+            monkeypatch.setattr(f"betatensor.kernels.{layout}.runner._LEAST_WORK", 1)

@@ -19,13 +19,13 @@ pytestmark = pytest.mark.filterwarnings("ignore:No cell is observed")
 def replays(monkeypatch):
     """For each call of a compiled function, whether it was replayed."""
     need_kernels()
-    original, found = player._player_for, []
+    original, found = player.Replayed.player_for, []
 
     def spy(*arguments):
         found.append((own := original(*arguments)) is not None)
         return own
 
-    monkeypatch.setattr(player, "_player_for", spy)
+    monkeypatch.setattr(player.Replayed, "player_for", spy)
     return found
 
 
@@ -116,10 +116,51 @@ def test_random_fits(seed, backend, replays):
     assert_same_fit(replayed, plain, rtol=1e-6)
 
 
+@pytest.fixture
+def cycled(monkeypatch):
+    """The iterations that each call into machine code made."""
+    need_kernels()
+    original, counts = player.Player.cycle, []
+
+    def spy(*arguments):
+        if result := original(*arguments):
+            counts.append(len(result[1]))
+        return result
+
+    monkeypatch.setattr(player.Player, "cycle", spy)
+    return counts
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_iterations_in_one_call_are_those_that_python_chooses(seed, cycled):
+    decompose, x, rank, options = random_fit(seed)
+    dtype, tol = ["float64", "float64", "float32"][seed % 3], [1e-3, 1e-6, 0][seed // 3 % 3]
+    options |= {"max_iter": 180, "tol": tol, "dtype": dtype, "fuse": True, "threads": 1}
+    watched = decompose(x, rank, callback=lambda *_: None, **options)
+    assert not cycled
+    alone = decompose(x, rank, **options)
+    assert cycled
+    assert alone.stop_reason == watched.stop_reason
+    np.testing.assert_array_equal(alone.history.loss, watched.history.loss)
+    for own, expected in zip(alone.blocks, watched.blocks, strict=True):
+        np.testing.assert_array_equal(own, expected)
+    assert np.all(np.diff(alone.history.time) > 0)
+
+
+def test_auto_turns_to_newton_at_the_same_iteration_either_way(cycled):
+    x, options = counts((60, 50), mean=5), {"seed": 0, "max_iter": 250, "threads": 1, "fuse": True}
+    early, alone = bt.cp(x, 24, **options | {"max_iter": 20}), bt.cp(x, 24, **options)
+    assert (early.method, alone.method) == ("jcomm", "newton")
+    assert max(cycled) > 1
+    watched = bt.cp(x, 24, callback=lambda *_: None, **options)
+    np.testing.assert_array_equal(alone.history.loss, watched.history.loss)
+
+
 @pytest.mark.parametrize("method", ["jcomm", "bcomm", "newton", "hals"])
 @pytest.mark.parametrize("form", [np.asarray, listed])
-def test_float32_stays_float32(model, method, form, replays):
-    options = {"beta": 2, "method": method, "seed": 0, "max_iter": 5, "dtype": "float32"}
+@pytest.mark.parametrize("l1", [0, 0.01])
+def test_float32_stays_float32(model, method, form, l1, replays):
+    options = {"beta": 2, "method": method, "seed": 0, "max_iter": 5, "dtype": "float32", "l1": l1}
     x = form(counts((9, 8, 7), mean=2))
     replayed, plain = (getattr(bt, model)(x, 2, fuse=fuse, **options) for fuse in (True, False))
     assert set(replays) == {True}

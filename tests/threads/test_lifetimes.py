@@ -9,7 +9,7 @@ import betatensor as bt
 
 FIT = """
 import sys, threading, numpy as np, betatensor as bt
-x, begun = np.random.default_rng(0).random((80, 70, 60)), threading.Event()
+x, begun = np.random.default_rng(0).random((120, 90, 60)), threading.Event()
 options = dict(backend=sys.argv[1], fuse=sys.argv[2] == "True", threads=3, tol=0)
 __import__(sys.argv[1])  # torch cannot load once the main thread has ended
 """
@@ -50,7 +50,7 @@ def test_without_new_threads_a_fit_is_the_same(fuse, monkeypatch):
     def refuse(_):
         raise RuntimeError("can't start new thread")
 
-    x, options = positive((80, 70, 60)), {"beta": 0.77, "seed": 0, "max_iter": 2, "threads": 3}
+    x, options = positive((120, 90, 60)), {"beta": 0.77, "seed": 0, "max_iter": 2, "threads": 3}
     with monkeypatch.context() as patches:
         patches.setattr(threading.Thread, "start", refuse)
         alone = bt.cp(x, 2, fuse=fuse, **options)

@@ -7,7 +7,7 @@ import pytest
 from cases import assert_same_fit, counts, need_kernels
 
 import betatensor as bt
-from betatensor.solver import driver
+from betatensor.solver import driver, loop
 
 X = counts((20, 12, 9), mean=3)
 OPTIONS = {"seed": 0, "n_starts": 7, "fuse": True}
@@ -68,7 +68,7 @@ def test_an_interrupt_stops_every_thread_and_saves_the_best_start(tmp_path, monk
     before, original = set(threading.enumerate()), driver.Runner._reason_to_stop
 
     def interrupting(runner, racer, iterate):
-        if threading.current_thread() is threading.main_thread() and iterate.number == 20:
+        if threading.current_thread() is threading.main_thread() and iterate.number >= 20:
             raise KeyboardInterrupt
         return original(runner, racer, iterate)
 
@@ -79,3 +79,18 @@ def test_an_interrupt_stops_every_thread_and_saves_the_best_start(tmp_path, monk
     assert saved.stop_reason == "interrupted"
     assert saved.score(X) * X.size == pytest.approx(saved.loss)
     assert set(threading.enumerate()) == before
+
+
+@pytest.mark.parametrize(("method", "beta"), [("auto", 1), ("jcomm", 1), ("hals", 2)])
+def test_threads_do_not_bring_a_small_fit_back_to_python(method, beta, monkeypatch):
+    need_kernels()
+    original, numbers = loop._iteration, []
+
+    def spy(stepper, state):
+        if isinstance(state.number, int):  # or else it is being recorded
+            numbers.append(state.number)
+        return original(stepper, state)
+
+    monkeypatch.setattr(loop, "_iteration", spy)
+    fit = bt.cp(counts((40, 21), mean=5), 6, beta=beta, method=method, seed=0, threads=4, fuse=True)
+    assert 0 < len(numbers) < fit.n_iter / 3

@@ -35,8 +35,7 @@ class Turn(NamedTuple):
 
 class Cycled(NamedTuple):
     state: Any
-    figures: list[list[float]]  # each, for all the turns; empty if none was made
-    can_go_on: bool  # or else the next turn must be made the usual way
+    figures: list[list[float]]  # each, for all the turns
 
 
 Cycle = Callable[[Sequence[Any], Any, int], Cycled]
@@ -144,9 +143,10 @@ class Backend:
     def cycle(self, function: Callable[..., Turn]) -> Cycle:
         """A fast way to make several turns of `function(*settings, state)`, if there is one.
 
-        It takes the settings, the state and the most turns. The function decides by `decisions`.
+        It takes the settings, the state and the most turns. The function decides by `decisions`,
+        and the cycle ends before a turn that would take a `seldom` branch.
         """
-        return lambda settings, state, most: Cycled(state, [], False)
+        return lambda settings, state, most: Cycled(state, [])
 
     def allocate(self, shape: Sequence[int], dtype: Any, zeroed: bool) -> Array:
         """Room for a kernel to read or write."""

@@ -8,7 +8,7 @@ from typing import Any
 
 from .. import plot
 from ..ensembles.result import Ensemble, RankFits
-from ..ensembles.search import rank_by_rank
+from ..ensembles.search import in_order, rank_by_rank
 from ..layouts.fusing import falling_back
 from .inputs import data_of, options_of, per_cell_options
 from .outputs import check_outputs, save_figure, save_somewhere, spare_name
@@ -35,11 +35,11 @@ def ensemble(arguments: Namespace) -> None:
             _make(folder)
             for rank, own in done.items():
                 save_somewhere(own.consensus, _path(folder, rank))
-            _report(Ensemble(done), x, arguments.json)
+            _report(in_order(done, ranks), x, arguments.json)
             raise KeyboardInterrupt(f"The ranks that were complete are in {folder}.") from None
-        _report(Ensemble(done), x, arguments.json)
+        _report(in_order(done, ranks), x, arguments.json)
     if arguments.plot:
-        save_figure(plot.ensemble(Ensemble(done)), arguments.plot)
+        save_figure(plot.ensemble(in_order(done, ranks)), arguments.plot)
 
 
 @falling_back

@@ -27,12 +27,19 @@ def paired(stacks: list[Floats], first: int, in_place: NDArray[np.bool_]) -> Ord
             order[loose] = loose[assignment(own)[1]]
         if turn and np.array_equal(orders, before):
             break
-        centres = [at_length_one(np.median(own, axis=0)) for own in reordered(stacks, orders)]
+        centres = [at_length_one(median(own)) for own in reordered(stacks, orders)]
     return orders
 
 
 def reordered(stacks: list[Floats], orders: Orders) -> list[Floats]:
-    return [np.take_along_axis(stack, orders[:, None, :], axis=2) for stack in stacks]
+    fits = np.arange(len(orders))[:, None]
+    return [stack[fits, :, orders].transpose(0, 2, 1) for stack in stacks]
+
+
+def median(stack: Floats) -> Floats:
+    """Over the fits. NumPy sorts short rows several times faster than it finds their medians."""
+    ordered, count = np.sort(np.moveaxis(stack, 0, -1).copy()), len(stack)
+    return (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
 
 
 def silhouettes(stacks: list[Floats]) -> Floats:

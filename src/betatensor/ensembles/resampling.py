@@ -1,7 +1,7 @@
 """The data that each fit of an ensemble sees."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from ..intake.copies import Copies
 from ..intake.lining_up import Arrangement
 from ..intake.source import Source
 from ..labels import Axes, Axis
-from ..solver.attempts import Draw, Task, draws_for
+from ..solver.attempts import Draw, Task
 from ..solver.opening import Data
 from ..sparse_tensor import SparseTensor, on_cells_of
 from ..wording import counted
@@ -103,17 +103,22 @@ def check_resample(resample: Any, data: Data, mode: int, tasks: list[Task]) -> N
         )
 
 
-def resampled_draws(
-    resample: str | None, task: Task, data: Data, mode: int, rng: np.random.Generator
-) -> Iterator[Draw]:
-    length = task.model.shape[mode]
-    for number, draw in enumerate(draws_for(task, data.settings, rng)):
-        if resample == "counts":
-            draw = draw._replace(resample=Counts(int(rng.integers(2**63))))
-        elif resample == "halves":
-            if number % 2 == 0:
-                halves = np.array_split(rng.permutation(length), 2)
-            rows = np.sort(halves[number % 2])
-            blocks = [block[rows] if k == mode else block for k, block in enumerate(draw.blocks)]
-            draw = Draw(blocks, Half(mode, rows))
-        yield draw
+def resamples_for(
+    resample: str | None, data: Data, mode: int, rng: np.random.Generator
+) -> Sequence[Counts | Half | None]:
+    """One for each start. All ranks share them, so that they differ by the rank alone."""
+    count = data.settings.n_starts
+    if resample == "counts":
+        return [Counts(int(seed)) for seed in rng.integers(2**63, size=count)]
+    if resample == "halves":
+        orders = (rng.permutation(data.source.shape[mode]) for _ in range(0, count, 2))
+        halves = (half for order in orders for half in np.array_split(order, 2))
+        return [Half(mode, np.sort(rows)) for rows in halves][:count]
+    return [None] * count
+
+
+def resampled(draw: Draw, resample: Counts | Half | None) -> Draw:
+    blocks = list(draw.blocks)
+    if isinstance(resample, Half) and blocks:
+        blocks[resample.mode] = blocks[resample.mode][resample.rows]
+    return Draw(blocks, resample)

@@ -1,6 +1,7 @@
 """Making the fits of an ensemble, rank by rank."""
 
 import dataclasses
+import math
 from collections.abc import Generator, Iterable, Mapping
 from concurrent.futures import Executor
 from typing import Any, Literal, Unpack
@@ -18,7 +19,7 @@ from ..labels import labels_of
 from ..layouts.fusing import falling_back
 from ..model import Model
 from ..options import Options, changed, refuse, refuse_a_whole_start, settings_from
-from ..solver.attempts import Task
+from ..solver.attempts import Series, Task, draws_for
 from ..solver.driver import Attempt, solve_one
 from ..solver.opening import Data, warn_of_a_dead_model, warn_of_empty_slices
 from ..solver.partial_start import completed
@@ -26,9 +27,11 @@ from ..solver.progress import progress_bar
 from ..solver.scales import unit_columns
 from ..solver.start import HostBlocks, host_blocks
 from ..solver.unknowns import Unknowns
-from .consensus import paired, reordered, silhouettes
-from .resampling import Half, check_resample, resampled_draws
+from .consensus import median, paired, reordered, silhouettes
+from .resampling import Half, check_resample, resampled, resamples_for
 from .result import Ensemble, RankFits
+
+_FEW_CELLS = 2**15
 
 
 @falling_back
@@ -55,7 +58,7 @@ def ensemble(
         How the data varies between fits. By default it does not, and only the random start does.
         With `"counts"`, each cell is redrawn from a Poisson distribution with the cell's value as
         its mean. With `"halves"`, each fit gets a random half of the samples; fits 0 and 1 have
-        complementary halves, as do 2 and 3, and so on.
+        complementary halves, as do 2 and 3, and so on. Every rank gets the same resamples.
     mode
         The mode of the samples, by number or name. Components are compared in all the other modes.
     executor
@@ -65,11 +68,16 @@ def ensemble(
         As for a fit. `n_starts` is the number of fits at each rank, by default 20, and `max_time`
         limits each of them. `init` can be a dict of known factors or columns.
     """
-    return Ensemble(dict(rank_by_rank(x, ranks, resample, mode, executor, options)))
+    listed = list(ranks) if np.iterable(ranks) and not isinstance(ranks, str) else [ranks]
+    return in_order(dict(rank_by_rank(x, listed, resample, mode, executor, options)), listed)
+
+
+def in_order(done: Mapping[int, RankFits], ranks: list[Any]) -> Ensemble:
+    return Ensemble({rank: done[rank] for rank in sorted(done, key=ranks.index)})
 
 
 def rank_by_rank(
-    x: Any, ranks: Any, resample: Any, mode: Any, executor: Any, options: Mapping[str, Any]
+    x: Any, ranks: list[Any], resample: Any, mode: Any, executor: Any, options: Mapping[str, Any]
 ) -> Generator[tuple[int, RankFits], None, None]:
     refuse(options, "ensemble", ("checkpoint", "race"))
     refuse_a_whole_start(options, "ensemble")
@@ -89,30 +97,43 @@ def rank_by_rank(
     check_resample(resample, data, mode, tasks)
     warn_of_empty_slices(data.survey, source, range(len(source.shape)))
     data, rng = within_reach(data, tasks[0]), np.random.default_rng(settings.seed)
+    resamples = resamples_for(resample, data, mode, rng)
+    series = [
+        Series(task, map(resampled, draws_for(task, settings, np.random.default_rng(s)), resamples))
+        for task, s in zip(tasks, rng.integers(2**63, size=len(tasks)), strict=True)
+    ]
 
     with (
         progress_bar(settings, len(tasks) * settings.n_starts) as progress,
         fitter_for(data, executor, progress) as fitter,
     ):
-        for task in tasks:
-            rank = task.model.block_shapes[0][1]
-            progress.topic = f"rank {rank}"
-            draws = list(resampled_draws(resample, task, data, mode, rng))
-            fits = [outcome.fit for outcome in fitter(task, draws)]
-            for number, draw in enumerate(draws):
-                if isinstance(draw.resample, Half):
-                    labels = labels_of(draw.resample.axes(source))
-                    fits[number] = dataclasses.replace(fits[number], labels=labels)
-            if task.unknowns.strengths:
-                warn_of_a_dead_model(data.survey, fits[0]._model, fits[0].blocks)
-            yield rank, _summary(data, task, fits, mode)
+        for group in _groups(series, data):
+            ranks = [task.model.block_shapes[0][1] for task, _ in group]
+            progress.topic = " and ".join(f"rank {rank}" for rank in ranks)
+            for rank, (task, _), outcomes in zip(ranks, group, fitter(*group), strict=True):
+                fits = [outcome.fit for outcome in outcomes]
+                for number, half in enumerate(resamples):
+                    if isinstance(half, Half):
+                        labels = labels_of(half.axes(source))
+                        fits[number] = dataclasses.replace(fits[number], labels=labels)
+                if task.unknowns.strengths:
+                    warn_of_a_dead_model(data.survey, fits[0]._model, fits[0].blocks)
+                yield rank, _summary(data, task, fits, mode)
 
 
-def _models(ranks: Any, shape: tuple[int, ...]) -> list[Model]:
-    listed = list(ranks) if np.iterable(ranks) and not isinstance(ranks, str) else [ranks]
-    if not listed:
+def _groups(series: list[Series], data: Data) -> list[list[Series]]:
+    """On little data a low rank's fit is mostly Python, so threads run it beside a high rank's."""
+    if data.settings.callback or math.prod(data.source.shape) > _FEW_CELLS:
+        return [[own] for own in series]
+    by_size = sorted(series, key=lambda own: own.task.model.block_shapes[0][1])
+    half = (len(series) + 1) // 2
+    return [[low, *by_size[half:][::-1][k : k + 1]] for k, low in enumerate(by_size[:half])]
+
+
+def _models(ranks: list[Any], shape: tuple[int, ...]) -> list[Model]:
+    if not ranks:
         raise ValueError("ranks is empty. Give one rank, or several, such as range(2, 9).")
-    return list(dict.fromkeys(Model.cp(shape, rank) for rank in listed))
+    return list(dict.fromkeys(Model.cp(shape, rank) for rank in ranks))
 
 
 @np.errstate(under="ignore")
@@ -134,12 +155,12 @@ def _summary(data: Data, task: Task, fits: list[Fit], mode: int) -> RankFits:
     orders = paired(stacks, first, is_known)[:, places]
     stacks = reordered(stacks, orders)
 
-    medians = dict(zip(others, (np.median(stack, axis=0) for stack in stacks), strict=True))
-    in_order = [fit._with_columns_in(order) for fit, order in zip(fits, orders, strict=True)]
+    medians = dict(zip(others, map(median, stacks), strict=True))
+    arranged = [fit._with_columns_in(order) for fit, order in zip(fits, orders, strict=True)]
     if has_fixed:
-        medians = _at_fixed_scales(medians, in_order, mode)
+        medians = _at_fixed_scales(medians, arranged, mode)
     consensus = dataclasses.replace(_with_samples(data, task, medians, mode), _fixed=fits[0]._fixed)
-    return RankFits(in_order, consensus, silhouettes(stacks))
+    return RankFits(arranged, consensus, silhouettes(stacks))
 
 
 def _at_fixed_scales(units: dict[int, Any], fits: list[Fit], mode: int) -> dict[int, Any]:
@@ -149,9 +170,9 @@ def _at_fixed_scales(units: dict[int, Any], fits: list[Fit], mode: int) -> dict[
     stacks = {k: np.array([own[k] for own in blocks]) for k in units}
     sums = [np.where(is_anchored[k], 1, stack.sum(axis=1)) for k, stack in stacks.items()]
     # Where the samples' column cannot take the component's scale, the first free column does.
-    scales, medians = np.where(is_anchored[mode], np.median(np.prod(sums, 0), axis=0), 1), {}
+    scales, medians = np.where(is_anchored[mode], median(np.prod(sums, 0)), 1), {}
     for k, stack in stacks.items():
-        columns = np.where(is_anchored[k], np.median(stack, axis=0), units[k] * scales)
+        columns = np.where(is_anchored[k], median(stack), units[k] * scales)
         medians[k] = np.where(fixed[k], stack[0], columns)
         scales = np.where(is_anchored[k], scales, 1)
     return medians

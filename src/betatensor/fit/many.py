@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import dataclasses
+import functools
 import math
 import pickle
 import tempfile
@@ -16,7 +17,7 @@ from ..intake.copies import Copies
 from ..intake.source import Source
 from ..layouts.fusing import falling_back
 from ..options import Settings, changed
-from ..solver.attempts import Draw, Task, run_all
+from ..solver.attempts import Draw, Series, Task, run_all
 from ..solver.driver import Runner
 from ..solver.opening import Data
 from ..solver.progress import Progress
@@ -33,8 +34,11 @@ class Outcome(NamedTuple):
 
 
 class Fitter(Protocol):
-    def __call__(self, task: Task, draws: Iterable[Draw]) -> list[Outcome]:
-        """In the order drawn. Outside a race, max_time and the callback end only one start."""
+    def __call__(self, *series: Series) -> list[list[Outcome]]:
+        """For each series, in the order drawn. They must be equally long, and only one can race.
+
+        Outside a race, max_time and the callback end only one start.
+        """
 
 
 def check_executor(executor: Any, source: Source, settings: Settings) -> None:
@@ -54,19 +58,23 @@ def check_executor(executor: Any, source: Source, settings: Settings) -> None:
 @contextmanager
 def fitter_for(data: Data, executor: Any, progress: Progress) -> Iterator[Fitter]:
     if executor is None:
-        yield lambda task, draws: _fits(data, task, draws, progress)
+        yield functools.partial(_fits, data, progress)
         return
     with ExitStack() as cleanup:
         yield _Dispatcher(data, executor, progress, cleanup)
 
 
-def _fits(data: Data, task: Task, draws: Iterable[Draw], progress: Progress) -> list[Outcome]:
+def _fits(data: Data, progress: Progress, *series: Series) -> list[list[Outcome]]:
     runner = Runner(data.settings, progress, is_one_fit=data.settings.race)
-    with data.opened(task.model) as problem:
-        run_all(runner, data, problem, task, draws)
+    with ExitStack() as sessions:
+        problems = [sessions.enter_context(data.opened(own.task.model)) for own in series]
+        run_all(runner, data, problems, *series)
         return [
-            Outcome(fit_of(run, data.settings, task, data.source.axes), run.scaled_objective)
-            for run in runner.runs
+            [
+                Outcome(fit_of(run, data.settings, task, data.source.axes), run.scaled_objective)
+                for run in runner.runs[first :: len(series)]
+            ]
+            for first, (task, _) in enumerate(series)
         ]
 
 
@@ -92,7 +100,10 @@ class _Dispatcher:
             with self._parcel.open("wb") as file:
                 pickle.dump(self._contents, file, pickle.HIGHEST_PROTOCOL)
 
-    def __call__(self, task: Task, draws: Iterable[Draw]) -> list[Outcome]:
+    def __call__(self, *series: Series) -> list[list[Outcome]]:
+        return [self._outcomes(*own) for own in series]
+
+    def _outcomes(self, task: Task, draws: Iterable[Draw]) -> list[Outcome]:
         listed = list(draws)
         size = len(listed) if self._race else math.ceil(len(listed) / self._batches)
         pending, found = dict[Any, int](), dict[int, list[Outcome]]()
@@ -150,4 +161,4 @@ def _on_worker(batch: _Batch, parcel: Path | _Contents) -> list[Outcome] | None:
             data = _on_this_worker[batch.token] = Data(
                 contents.source, contents.settings, reused=True
             )
-    return _fits(data, batch.task, batch.draws, Progress())
+    return _fits(data, Progress(), Series(batch.task, batch.draws))[0]

@@ -11,7 +11,7 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..backends import Array, Backend, backend_class, home_of, precision_of, to_numpy
+from ..backends import Array, Backend, backend_class, beside, home_of, precision_of, to_numpy
 from ..checks import fits_in_memory, fraction, mode_number
 from ..extras import require
 from ..files.results import saved
@@ -358,8 +358,8 @@ class Fit:
 
     def _with_columns_in(self, order: NDArray[np.intp]) -> "Fit":
         """A CP fit, as the solver left it, with its components in another order."""
-        with self._session() as backend:
-            parts = tuple(backend.floats(to_numpy(part)[:, order]) for part in self._parts)
+        with beside(self._parts[0]) as backend:
+            parts = tuple(backend.adopt(to_numpy(own).take(order, 1)) for own in self._parts)
         return dataclasses.replace(self._with_components_in([order] * len(parts)), _parts=parts)
 
     def _with_components_in(self, orders: Sequence[NDArray[np.intp]]) -> "Fit":

@@ -36,6 +36,7 @@ _MOST_BYTES_TO_TURN = 2**23
 _SHORTEST_RUN = 16  # of a side's last mode, or most lanes would go unused in contracting it
 
 
+@functools.lru_cache(maxsize=64)
 def on_kernels(divergence: Divergence) -> Divergence:
     """Kernels read NumPy's arrays. Those of torch on the CPU are viewed as such, never copied."""
     own = divergence.backend

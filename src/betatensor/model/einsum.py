@@ -78,11 +78,11 @@ class Model:
     def subscripts(self) -> str:
         return f"{','.join(self.terms)}->{self.modes}"
 
-    @property
+    @functools.cached_property
     def shape(self) -> Shape:
         return self.shape_of(self.modes)
 
-    @property
+    @functools.cached_property
     def block_shapes(self) -> tuple[Shape, ...]:
         return tuple(map(self.shape_of, self.terms))
 
@@ -117,12 +117,15 @@ class Model:
 
     def resized(self, shape: Sequence[int]) -> "Model":
         """The same model for data of another shape."""
+        if tuple(shape) == self.shape:
+            return self
         sizes = self.sizes | dict(zip(self.modes, shape, strict=True))
         return Model(self.terms, self.modes, tuple(sizes.items()))
 
     def transposed(self, axes: Sequence[int]) -> "Model":
         """The same blocks for data whose modes are stored in another order."""
-        return Model(self.terms, "".join(self.modes[axis] for axis in axes), self.lengths)
+        modes = "".join(self.modes[axis] for axis in axes)
+        return self if modes == self.modes else Model(self.terms, modes, self.lengths)
 
     def holders(self, mode: int) -> list[int]:
         """The blocks that carry a mode."""

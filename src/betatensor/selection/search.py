@@ -14,7 +14,7 @@ from ..intake.source import Source
 from ..layouts.fusing import falling_back
 from ..model import Model
 from ..options import Options, changed, refuse, refuse_a_whole_start, settings_from
-from ..solver.attempts import draws_for
+from ..solver.attempts import Series, draws_for
 from ..solver.judging import core_consistency
 from ..solver.opening import Data, warn_of_a_dead_model
 from ..solver.progress import progress_bar
@@ -91,7 +91,8 @@ def select_rank(
     ):
         for model, task in zip(models, tasks, strict=True):
             progress.topic = f"rank {_rank_of(model)}"
-            fits = _from_best_to_worst(fitter(task, draws_for(task, settings, rng)))
+            (outcomes,) = fitter(Series(task, draws_for(task, settings, rng)))
+            fits = _from_best_to_worst(outcomes)
             train_loss, (best, *others) = fits[0].mean_loss, [host_blocks(f.blocks) for f in fits]
             if task.unknowns.strengths:
                 warn_of_a_dead_model(train.survey, model, best)

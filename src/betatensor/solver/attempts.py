@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +39,13 @@ class Draw(NamedTuple):
     resample: Callable[[Source], Source] | None = None
 
 
+class Series(NamedTuple):
+    """The starts of one task."""
+
+    task: Task
+    draws: Iterable[Draw]
+
+
 def drawn(model: Model, rng: np.random.Generator) -> HostBlocks:
     return [rng.random(shape) + 0.01 for shape in model.block_shapes]
 
@@ -49,19 +56,21 @@ def draws_for(task: Task, settings: Settings, rng: np.random.Generator) -> Itera
         yield Draw(drawn(task.model, rng) if is_random else [])
 
 
-def run_all(
-    runner: Runner, data: Data, problem: Prepared, task: Task, draws: Iterable[Draw]
-) -> None:
-    """`problem` is `data` as it is open for the task's model."""
-    refuse_all_zeros(problem)
-    attempts = (functools.partial(_attempt, data, problem, task, draw) for draw in draws)
-    runner.solve(attempts, starts_at_once(problem, data.settings))
+def run_all(runner: Runner, data: Data, problems: Sequence[Prepared], *series: Series) -> None:
+    """Each problem is `data` as it is open for one series. Their starts take turns."""
+    refuse_all_zeros(problems[0])
+    attempts = (
+        functools.partial(_attempt, data, problem, own.task, draw)
+        for draws in zip(*(own.draws for own in series), strict=True)
+        for problem, own, draw in zip(problems, series, draws, strict=True)
+    )
+    runner.solve(attempts, min(starts_at_once(problem, data.settings) for problem in problems))
 
 
 def _attempt(data: Data, problem: Prepared, task: Task, draw: Draw) -> Attempt:
     settings, unknowns = data.settings, task.unknowns
     if draw.resample is not None:
-        data = Data(draw.resample(data.source), settings)
+        data = data.resampled(draw.resample)
         problem = data.prepared(task.model.resized(data.source.shape))
         if not problem.survey.positive:
             raise ValueError(

@@ -15,6 +15,7 @@ from .stopping import Stop
 from .switch import Switch
 
 _STEPS_BEFORE_NEWTON = 3  # multiplicative ones, which find the scale of a start
+_FEWEST_TURNS = 8  # that repay a cycle's set-up
 
 
 class Iterate(NamedTuple):
@@ -67,7 +68,7 @@ class Course:
             self._switch = Switch(rule.newton_price, stop, at_a_stall=rule.model.kind == "tucker")
         self._state = _State(Descent.of(data, self._stepper.rule, start), stop, 0)
         self._began, self._seconds, self._seconds_each = time.perf_counter(), 0.0, math.inf
-        self._may_cycle = False
+        self._cycles_from, self._pause = 1 if self._stepper is self._main else math.inf, 1
 
     def advance(self, until: int, seconds: float) -> tuple[Iterate, Records]:
         """Make one iterate or, where that is faster, those up to `until` that fit in `seconds`."""
@@ -86,12 +87,16 @@ class Course:
     def _iterated(self, most: int) -> list[list[float]]:
         """The losses and the objectives of the new iterates."""
         stepper = self._stepper
-        if self._may_cycle and most > 1:
+        if most > 1 and (first := self._state.number) >= self._cycles_from:
             settings = stepper.data, stepper.rule, stepper.energy
-            self._state, figures, self._may_cycle = self._cycle(settings, self._state, most)
-            if figures:
+            self._state, figures = self._cycle(settings, self._state, most)
+            if (count := self._state.number - first) < most:
+                # The next is one of the seldom cases. Where those abound, cycles only cost time.
+                self._pause = 1 if count >= _FEWEST_TURNS else 2 * self._pause
+                self._cycles_from = self._state.number + self._pause
+            if count:
                 return figures
-        self._state, self._may_cycle = _iteration(stepper, self._state), stepper is self._main
+        self._state = _iteration(stepper, self._state)
         best = self._state.descent.best
         return [[best.loss], [best.objective]]
 
@@ -107,4 +112,4 @@ class Course:
             self._main = Stepper(self._main.data, rule)
         self._stepper, self._method, self._switch = self._main, "newton", None
         descent = NewtonDescent.after(self._state.descent, is_trial=is_switch)
-        self._state, self._may_cycle = _State(descent, self._stop, self._state.number), True
+        self._state, self._cycles_from = _State(descent, self._stop, self._state.number), 0

@@ -1,6 +1,7 @@
 """Data that is checked and surveyed once, and then prepared for any number of models."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 
 from ..backends import Array, Backend, backend_class, is_divided
@@ -17,6 +18,7 @@ from .prepared import Prepared, prepare, surveyed
 from .start import host_blocks, total_of
 
 _DEAD = 1e-3  # of the sum of the data
+_MOST_CELLS_KEPT = 2**22  # in all resamples together
 
 
 class Data:
@@ -29,6 +31,14 @@ class Data:
             _warn_if_gathered(source.values, self.source.values)
         self._surveyed = surveyed(self.source, settings.layout, settings.threads, reused)
         self.survey = self._surveyed.survey
+        self._resampled: dict[Callable[[Source], Source], Data] = {}
+
+    def resampled(self, resample: Callable[[Source], Source]) -> "Data":
+        """Small resamples are kept for the next model, as drawing one can cost as much as a fit."""
+        data = self._resampled.get(resample) or Data(resample(self.source), self.settings)
+        if (len(self._resampled) + 1) * math.prod(self.source.shape) <= _MOST_CELLS_KEPT:
+            self._resampled[resample] = data
+        return data
 
     @contextmanager
     def opened(self, model: Model, kind: type[Divergence] = Divergence) -> Iterator[Prepared]:

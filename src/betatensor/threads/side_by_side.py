@@ -34,6 +34,8 @@ def side_by_side(
         except BaseException as error:
             errors[number] = error
             abandon()
+        finally:
+            own.baton.value = 0
 
     own = team.current()
     own.clear_board()

@@ -14,6 +14,7 @@ from .products import Blocking
 
 _MOST_ROWS = 2**13  # in one call; a float32 sum over many more would lose digits
 _MOST_WORK = 2**29  # cells times rank in one part, so that an interrupt is answered
+_LEAST_WORK = 2**21  # for each thread: a shared pass goes through Python, and a whole one need not
 _FEWEST_CELLS = 2**18  # in one part
 
 
@@ -56,7 +57,8 @@ class _Runner:
             longest, unit = min(longest, _MOST_ROWS), blocking.band
         # A part's sums should be small beside its cells.
         shortest = max(8 * max(job.ranks), _FEWEST_CELLS // short)
-        split = Split.of(long, unit, shortest, longest, team.size())
+        threads = min(team.size(), max(1, long * short * (8 + max(job.ranks)) // _LEAST_WORK))
+        split = Split.of(long, unit, shortest, longest, threads)
         self._counts = (1, split.parts) if cuts_rows else (split.parts, 1)
         self._boxes = list(_boxes(split, *job.shape, cuts_rows))
         self._memory = Memory(split.seats)

@@ -21,23 +21,18 @@ _NUMBER = Leaf((), np.dtype(np.float64))
 
 class ReplayedCycle:
     def __init__(self, function: Callable[..., Turn]) -> None:
-        self._replayed, self._is_possible = Replayed(_Noting(function)), True
+        self._replayed = Replayed(_Noting(function))
 
     def __call__(self, settings: Sequence[Any], state: Any, most: int) -> Cycled:
-        if not self._is_possible:
-            return Cycled(state, [], False)
         leaves: list[Any] = []
         packing = Packing.of(flattened(state, leaves, number=_NUMBER))
         arguments = [*self._replayed.arguments(settings), (state, packing, leaves)]
         player = self._replayed.player_for(arguments)
         if player is None or (cycled := player.cycle(arguments, most)) is None:
-            self._is_possible = False
-            return Cycled(state, [], False)
+            return Cycled(state, [])
         memory, notes = cycled
-        if not len(notes):
-            return Cycled(state, [], False)
         state = rebuilt(packing.form, map(_like, leaves, packing.arrays(memory)))
-        return Cycled(state, notes[:, loops.FIGURES].T.tolist(), len(notes) == most)
+        return Cycled(state, notes[:, loops.FIGURES].T.tolist())
 
 
 @dataclass(frozen=True)
