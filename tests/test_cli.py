@@ -392,16 +392,19 @@ def test_ensemble_equals_the_library(run, catalogue):
 
 
 @pytest.mark.parametrize(("flags", "folder"), [("-o out", "out"), ("", "interrupted-ensemble")])
-@pytest.mark.parametrize("stop_at", [1, 3])
-def test_ctrl_c_keeps_the_complete_ranks(run, monkeypatch, flags, folder, stop_at):
+@pytest.mark.parametrize(
+    ("stop_at", "threads", "done"), [(1, 1, []), (3, 1, [1, 2]), (3, 2, [1, 4])]
+)
+def test_ctrl_c_keeps_the_complete_ranks(run, monkeypatch, flags, folder, stop_at, threads, done):
     def note_fit(progress, loss):
-        if progress.topic == f"rank {stop_at}":
+        if f"rank {stop_at}" in progress.topic:
             raise KeyboardInterrupt
 
     monkeypatch.setattr("betatensor.solver.progress.Progress.note_fit", note_fit)
+    flags += f" --threads {threads}"
     status, out, err = run(f"ensemble x.npy --ranks 1-4 --n-starts 2 --max-iter 3 {flags}")
     saved = [bt.load(path).factors[0].shape[1] for path in sorted(Path(folder).glob("*"))]
-    assert (status, saved) == (130, list(range(1, stop_at)))
+    assert (status, saved) == (130, done)
     assert (folder in err, "mean stability" in out) == (bool(saved), bool(saved))
 
 

@@ -79,7 +79,7 @@ def assert_paths_agree(x, subscripts, sizes, **options):
 @pytest.mark.parametrize("seed", range(96))
 def test_random_problems(seed, backend, machine, monkeypatch):
     need_kernels(backend)
-    monkeypatch.setattr("betatensor.layouts.fused._FEWEST_ENTRIES", 0)
+    monkeypatch.setattr("betatensor.layouts.fused.dense._FEWEST_ENTRIES", 0)
     x, subscripts, sizes, options = random_case(seed)
     assert_paths_agree(x, subscripts, sizes, backend=backend, **options)
 
@@ -110,7 +110,7 @@ def test_passes_of_several_calls_and_panels(shape, rank, threads, machine, monke
 @pytest.mark.parametrize("beta", [1, 1.5, 2])
 def test_tucker_with_its_last_contraction_in_the_loop(shape, beta, backend, machine, monkeypatch):
     need_kernels(backend)
-    monkeypatch.setattr("betatensor.layouts.fused._FEWEST_ENTRIES", 0)
+    monkeypatch.setattr("betatensor.layouts.fused.dense._FEWEST_ENTRIES", 0)
     from betatensor.kernels.dense.arguments import _Builder
 
     original, expanded = _Builder._factors, []

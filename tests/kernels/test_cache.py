@@ -1,6 +1,5 @@
 """Compiled code on disk: it spares the next process the work, and can do nothing else."""
 
-import dataclasses
 import os
 import shutil
 import stat
@@ -156,7 +155,7 @@ def test_whatever_decides_the_code_changes_the_key(monkeypatch):
 
     def key(beta=1.5, precision="float32", dtype="<f4", with_loss=True, **machine):
         formula = DenseFormula(Divergence(beta, TracingBackend(precision)), False, with_loss, True)
-        host = dataclasses.replace(compiler.host(), **machine)
+        host = compiler.host()._replace(**machine)
         return cache_key.key_for((host, probe.sum_squares, formula, np.dtype(dtype)))
 
     keys = [key(), key(np.nextafter(1.5, 2)), key(precision="float64"), key(dtype=">f4")]

@@ -46,7 +46,7 @@ def test_only_a_fit_that_repays_them_uses_kernels():
 
 def test_other_starts_shapes_and_ranks_compile_nothing(monkeypatch):
     compiler._compiled.cache_clear()
-    monkeypatch.setattr("betatensor.layouts.fused._FEWEST_ENTRIES", 0)
+    monkeypatch.setattr("betatensor.layouts.fused.dense._FEWEST_ENTRIES", 0)
     options = {"beta": 0.456, "fuse": True, "max_iter": 2, "layout": "dense", "method": "jcomm"}
     bt.cp(positive((9, 8, 7)), 2, **options)
     orders, original = set(), compiler._kernel_for
@@ -152,7 +152,9 @@ def test_torch_has_kernels_on_the_cpu_alone(monkeypatch):
         bt.cp(positive(), 2, backend="torch", device="meta", fuse=True)
     from betatensor.kernels.running.memory import Memory
 
-    monkeypatch.setattr("betatensor.layouts.fused._MOST_BYTES_TO_TURN", 0)  # as for large data
+    monkeypatch.setattr(
+        "betatensor.layouts.fused.dense._MOST_BYTES_TO_TURN", 0
+    )  # as for large data
     original, x = Memory.stored, torch.tensor(counts(), dtype=torch.uint8)
     monkeypatch.setattr(Memory, "stored", lambda *a: read.append(original(*a)) or read[-1])
     fit = bt.factorize(x, MODELS["tucker"], dict.fromkeys("abc", 2), fuse=True, max_iter=1)

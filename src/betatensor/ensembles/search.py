@@ -123,7 +123,8 @@ def rank_by_rank(
 
 def _groups(series: list[Series], data: Data) -> list[list[Series]]:
     """On little data a low rank's fit is mostly Python, so threads run it beside a high rank's."""
-    if data.settings.callback or math.prod(data.source.shape) > _FEW_CELLS:
+    is_alone = data.settings.callback or data.settings.threads == 1
+    if is_alone or math.prod(data.source.shape) > _FEW_CELLS:
         return [[own] for own in series]
     by_size = sorted(series, key=lambda own: own.task.model.block_shapes[0][1])
     half = (len(series) + 1) // 2

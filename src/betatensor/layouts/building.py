@@ -20,7 +20,7 @@ from .cells import Cells, Field
 from .dense import DenseData
 from .divided import DividedWalk
 from .formulas import Role
-from .fusing import Fusing
+from .fusing import Fusing, fused_module
 from .listed import GatherWalk, ListedCells, ListedWalk
 from .sparse import SparseData, Zeros
 from .tiles import TileWalk, tile_shape
@@ -65,9 +65,8 @@ class Target:
         """Once `decided`, with the backend that its layout works on."""
         if not self.fused:
             return self
-        from .fused import on_kernels
-
-        return dataclasses.replace(self, divergence=on_kernels(self.divergence))
+        divergence = fused_module("divergences").on_kernels(self.divergence)
+        return dataclasses.replace(self, divergence=divergence)
 
     def scaled_floor(self, backend: Backend) -> Array | None:
         return None if self.floor is None else backend.floats(self.floor / self.unit)
@@ -145,10 +144,9 @@ def _tiled(source: Source, target: Target, cells: Cells, axes: list[int]) -> Den
     if not backend.compiles:
         cells = cells.as_matrices(cut)  # once, since it copies some strided arrays
     if target.fused:
-        from .fused import FusedTileWalk, for_kernels
-
-        cells = for_kernels(cells, cut)
-        return DenseData(target.divergence, cut, cells, FusedTileWalk.of(cells))
+        fused = fused_module("dense")
+        cells = fused.for_kernels(cells, cut)
+        return DenseData(target.divergence, cut, cells, fused.FusedTileWalk.of(cells))
     tiles = TileWalk(*tile_shape(part, backend.tile_for(math.prod(part.shape))))
     if part_shape is None:
         return DenseData(target.divergence, cut, cells, tiles)
@@ -203,6 +201,4 @@ def _listed(listing: Listing, target: Target, role: Role) -> ListedCells:
 def _listed_walk(target: Target, lookups: Lookups) -> ListedWalk:
     if not target.fused:
         return GatherWalk(lookups)
-    from .fused import FusedListedWalk
-
-    return FusedListedWalk.of(lookups)
+    return fused_module("listed").FusedListedWalk.of(lookups)

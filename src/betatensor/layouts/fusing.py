@@ -4,6 +4,7 @@ import functools
 import sys
 from collections.abc import Callable
 from contextvars import ContextVar
+from types import ModuleType
 from typing import NamedTuple, ParamSpec, TypeVar
 
 from .. import kernels
@@ -70,7 +71,9 @@ def _obstacle(backend: Backend) -> str | None:
         return f"{backend.name} compiles its own passes. Use backend='numpy' or 'torch'"
     if not backend.shares_host_memory:
         return f"kernels run on the CPU, and the device is {backend.device}. Use device='cpu'"
-    if reason := _failure.get() or kernels.obstacle():
-        return reason
-    kernels.imported(f"{__package__}.fused")  # here, where a fork cannot fall within the import
-    return None
+    return _failure.get() or kernels.obstacle()
+
+
+def fused_module(name: str) -> ModuleType:
+    """Each is imported when first needed, since a first fit waits for that."""
+    return kernels.imported(f"{__package__}.fused.{name}")

@@ -5,7 +5,6 @@ Packed, it holds each component's numbers for one band, or for one step, side by
 product reads it in order, whatever the rank.
 """
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,8 +43,7 @@ class Product(NamedTuple):
     ahead: Ahead = Ahead()
 
 
-@dataclass(frozen=True)
-class Blocking:
+class Blocking(NamedTuple):
     machine: Machine
     dtype: np.dtype[Any]
 

@@ -1,6 +1,6 @@
 """The processors that kernels are made for, and the block sizes that follow from each."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -8,8 +8,7 @@ from numpy.typing import DTypeLike
 CACHE_LINE = 64
 
 
-@dataclass(frozen=True)
-class Machine:
+class Machine(NamedTuple):
     name: str
     vector_bytes: int
     registers: int

@@ -3,7 +3,6 @@
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,7 @@ _NUMBER = Leaf((), np.dtype(np.float64))
 
 class ReplayedCycle:
     def __init__(self, function: Callable[..., Turn]) -> None:
-        self._replayed = Replayed(_Noting(function))
+        self._replayed = Replayed(_noting(function))
 
     def __call__(self, settings: Sequence[Any], state: Any, most: int) -> Cycled:
         leaves: list[Any] = []
@@ -35,14 +34,12 @@ class ReplayedCycle:
         return Cycled(state, notes[:, loops.FIGURES].T.tolist())
 
 
-@dataclass(frozen=True)
-class _Noting:
+@functools.cache
+def _noting(function: Callable[..., Turn]) -> Callable[..., tuple[Symbol, Any]]:
     """The function, with its results as `loops.cycle` reads them."""
 
-    function: Callable[..., Turn]
-
-    def __call__(self, *arguments: Any) -> tuple[Symbol, Any]:
-        state, is_last, figures = self.function(*arguments)
+    def noted(*arguments: Any) -> tuple[Symbol, Any]:
+        state, is_last, figures = function(*arguments)
         state = _mapped(_as_symbol, state)
         if flattened(state, []) != flattened(arguments[-1], []):
             raise Unrecordable("Its state changes form.")
@@ -51,6 +48,8 @@ class _Noting:
         for place, note in enumerate([gives_up, is_last, *figures]):
             notes[place] = note
         return notes, state
+
+    return noted
 
 
 def _mapped(function: Callable[..., Any], *values: Any) -> Any:

@@ -4,7 +4,6 @@ import functools
 import itertools
 from collections.abc import Callable, Hashable, Sequence
 from contextvars import ContextVar
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,12 +49,12 @@ class Launch(NamedTuple):
 Entry = Instruction | Repeat | Launch
 
 
-@dataclass
 class Tape:
-    entries: list[Entry] = field(default_factory=list)
-    numbers: dict[tuple[float, np.dtype[Any]], View] = field(default_factory=dict)
-    turn: Any = None  # the counter of the innermost open loop
-    seldom: list[Any] = field(default_factory=list)  # conditions that were taken to be false
+    def __init__(self) -> None:
+        self.entries: list[Entry] = []
+        self.numbers: dict[tuple[float, np.dtype[Any]], View] = {}
+        self.turn: Any = None  # the counter of the innermost open loop
+        self.seldom: list[Any] = []  # conditions that were taken to be false
 
     def number(self, value: float, dtype: np.dtype[Any]) -> View:
         if (value, dtype) not in self.numbers:

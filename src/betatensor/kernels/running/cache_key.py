@@ -5,6 +5,7 @@ import functools
 import hashlib
 import os
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from types import FunctionType
 from typing import Any
@@ -54,24 +55,22 @@ def _spelt(value: Any) -> str:
 def _source_digest() -> str | None:
     """Of the whole package, since a formula may be traced through any part of it.
 
+    Each file counts by its size and times, as for Python's own cache: reading them all is slow.
     None if the files are not the code that runs, as in a frozen program or after an upgrade.
     """
-    digest, paths = hashlib.sha256(), _python_files(str(_SOURCE))
     try:
-        for path in paths:
-            with open(path, "rb", buffering=0) as file:  # noqa: PTH123, as Path is slower
-                digest.update(file.read() + b"\0")
-                status = os.fstat(file.fileno())
-            if max(status.st_mtime, status.st_ctime) > IMPORT_TIME:
-                return None
+        files = sorted(_python_files(str(_SOURCE)))
     except OSError:
         return None
-    return digest.hexdigest() if paths else None
+    if not files or max(max(times) for _, _, *times in files) > IMPORT_TIME:
+        return None
+    return hashlib.sha256(repr(files).encode()).hexdigest()
 
 
-def _python_files(root: str) -> list[str]:
-    paths = []
-    for folder, subfolders, names in os.walk(root):
-        subfolders[:] = set(subfolders) - {"__pycache__"}
-        paths += [folder + os.sep + name for name in names if name.endswith(".py")]
-    return sorted(paths)
+def _python_files(folder: str) -> Iterator[tuple[str, int, float, float]]:
+    for entry in list(os.scandir(folder)):
+        if entry.name.endswith(".py"):
+            status = entry.stat()
+            yield entry.path, status.st_size, status.st_mtime, status.st_ctime
+        elif entry.is_dir() and entry.name != "__pycache__":
+            yield from _python_files(entry.path)

@@ -35,7 +35,7 @@ def loaded(machine: Machine, code: bytes) -> tuple[Any, int]:
     """An engine that holds the code in executable memory, and the function's address."""
     # An engine needs a module to begin with. Compiling even an empty one would take memory.
     empty = llvm.parse_assembly(f'target triple = "{machine.triple}"')
-    engine = llvm.create_mcjit_compiler(empty, target_for(machine))
+    engine = llvm.create_mcjit_compiler(empty, _target(machine).create_target_machine(jit=True))
     engine.remove_module(empty)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
@@ -45,10 +45,15 @@ def loaded(machine: Machine, code: bytes) -> tuple[Any, int]:
     return engine, address
 
 
-def target_for(machine: Machine) -> Any:
+@functools.cache
+def _target(machine: Machine) -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    target = llvm.Target.from_triple(machine.triple)
+    return llvm.Target.from_triple(machine.triple)
+
+
+def target_for(machine: Machine) -> Any:
+    target = _target(machine)
     # A higher level takes longer, and makes these loops no faster.
     return target.create_target_machine(cpu=machine.cpu, features=machine.features, opt=1, jit=True)
 

@@ -1,0 +1,1 @@
+"""The two walks as compiled kernels. Importing a module of this package loads llvmlite."""

@@ -1,0 +1,98 @@
+"""The walk over dense cells as a compiled kernel."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...backends import Backend, Blocks
+from ...kernels.dense.factored import Factored
+from ...kernels.dense.job import DensePass, Edge, is_narrow
+from ...kernels.dense.runner import DENSE
+from ...kernels.running.memory import Indices, Opaque, Stored
+from ...model.contraction import Memo
+from ...model.cut import Cut
+from ..base import PQ
+from ..cells import Cells, Field
+from ..dense import DenseJob, Walked
+from .divergences import traced
+
+_FEWEST_ENTRIES = 2**19  # a smaller side stays in cache
+_MOST_BYTES_TO_TURN = 2**23
+_SHORTEST_RUN = 16  # of a side's last mode, or most lanes would go unused in contracting it
+
+
+def for_kernels(cells: Cells, cut: Cut) -> Cells:
+    """Vectors run down a narrow matrix. A small one is turned once, rather than in every pass."""
+    if cells.x is None or cells.x.nbytes > _MOST_BYTES_TO_TURN or not is_narrow(*cut.shape):
+        return cells
+    return cells._replace(x=np.asfortranarray(cells.x))
+
+
+class FusedTileWalk(NamedTuple):
+    """For `Cells` of NumPy arrays. It holds their mask and weights with their lookups checked."""
+
+    mask: Stored | None
+    weights: Stored | None
+    source: Opaque  # stands for the cells, whose passes can share their set-up
+    fused: bool = True
+
+    @classmethod
+    def of(cls, cells: Cells) -> "FusedTileWalk":
+        return cls(_stored(cells.mask), _stored(cells.weights), Opaque())
+
+    def side(self, cut: Cut, side: int, backend: Backend, blocks: Blocks, memo: Memo) -> Any:
+        tree = cut.sides[side]
+        if not _is_best_factored(cut, side):
+            return tree.matrix(backend, blocks, memo)
+
+        def factored() -> Factored:
+            table, factor = (tree.value(backend, node, blocks, memo) for node in tree.root.children)
+            factor = factor.reshape((-1, factor.shape[-1]))
+            return Factored(table.reshape((len(factor), cut.width, -1)), factor)
+
+        return memo.get(("factored", side), [blocks[k] for k in tree.blocks], factored)
+
+    def run(self, job: DenseJob, cut: Cut, cells: Cells) -> Walked:
+        divergence, backend = job.formula.divergence, job.formula.divergence.backend
+        dtype = np.dtype(backend.precision)
+
+        def edge(length: int, model: Any, partners: PQ, opposite: PQ) -> Edge:
+            sums = (
+                None
+                if other is None
+                else backend.allocate((other.shape[0], length), dtype, zeroed=False)
+                for other in opposite
+            )
+            return Edge(length, model, partners, list(sums))
+
+        dense_pass = DensePass(
+            source=self.source,
+            formula=traced(job.formula),
+            dtype=dtype,
+            streams=(None if cells.x is None else Stored(cells.x), self.mask, self.weights),
+            scalars=(cells.unit, cells.floor),
+            offset=divergence.offset,
+            rank=cut.width,
+            rows=edge(cut.shape[0], job.left, job.left_partners, job.right_partners),
+            columns=edge(cut.shape[1], job.right, job.right_partners, job.left_partners),
+        )
+        total = backend.launch(DENSE, dense_pass)
+        loss = total if job.formula.with_loss else None
+        return Walked(loss, PQ(*dense_pass.rows.sums), PQ(*dense_pass.columns.sums))
+
+
+def _is_best_factored(cut: Cut, side: int) -> bool:
+    """Whether a side would be a large share of the memory that a pass reads."""
+    tree = cut.sides[side]
+    if tree.last_factor is None or not is_narrow(cut.shape[side], cut.shape[1 - side]):
+        return False
+    is_large = math.prod(tree.shape) >= _FEWEST_ENTRIES
+    return is_large and cut.model.size_of(tree.columns[-1]) >= _SHORTEST_RUN
+
+
+def _stored(field: Field | None) -> Stored | None:
+    if field is None:
+        return None
+    by_row, by_column = (None if rows is None else Indices(rows) for rows in field.lookups)
+    return Stored(field.values, (by_row, by_column))
