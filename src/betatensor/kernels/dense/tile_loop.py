@@ -55,16 +55,16 @@ class _Strip:
 
     def walk(self) -> Value:
         code, columns, width = self._code, self._places.columns, self._width
-        whole = where(self._rows == _STRIP, columns & -width, 0)
+        whole, step = columns & -width, self._blocking.step
         is_light = not self._types.has_model or self._types.streams[0] is None
         if is_light or code.machine.registers > 16:
+            rows = self._rows & -_STRIP
+            whole = where(rows == 0, 0, whole)
             self._visit_interleaved(whole)
         else:
-            self._visit_in_turn(whole)
-        step = self._blocking.step
-        for column in code.range(whole, (columns + (step - 1)) & -step, width):
-            self._fetch_ahead(column)
-            self._visit_ragged(column)
+            rows = self._rows & -_HALF
+            self._visit_in_turn(rows, whole)
+        self._visit_the_rest(rows, whole, (columns + (step - 1)) & -step)
         return self._visits.total()
 
     def _visit_interleaved(self, whole: Value) -> None:
@@ -79,17 +79,17 @@ class _Strip:
             self._visits.visit(range(_HALF, _STRIP), column, width, lower)
             self._fetch_ahead(column)
 
-    def _visit_in_turn(self, whole: Value) -> None:
+    def _visit_in_turn(self, rows: Value, whole: Value) -> None:
         """With few registers, the model and a formula on data each need all of them."""
         code, width = self._code, self._width
         for column in code.range(0, whole, width):
             self._fetch_ahead(column)
             self._store_model(column)
-        for top in code.range(0, _STRIP, _HALF):
-            rows = [top + row for row in range(_HALF)]
+        for top in code.range(0, rows, _HALF):
+            pair = [top + row for row in range(_HALF)]
             for column in code.range(0, whole, width):
-                y = joined([self._stored_model(row, column, width) for row in rows])
-                self._visits.visit(rows, column, width, y)
+                y = joined([self._stored_model(row, column, width) for row in pair])
+                self._visits.visit(pair, column, width, y)
 
     def _store_model(self, column: Value) -> None:
         """It waits where the formula's first result will go."""
@@ -112,15 +112,16 @@ class _Strip:
             share = self._top // _STRIP, blocking.band // _STRIP
             blocking.fetch_ahead(self._code, ahead, column, self._width, *share)
 
-    def _visit_ragged(self, column: Value) -> None:
+    def _visit_the_rest(self, rows: Value, whole: Value, padded: Value) -> None:
+        """What lies past the `rows` and the `whole` columns that have been visited."""
         code, lanes, dtype = self._code, self._visits.lanes, self._types.working
-        self._store_model(column)
-        # Products read the rows past the last too, where an earlier pass may have overflowed.
-        for number in range(_STRIP):
-            code.store(
-                self._places.kept[1].at(number, column, dtype), code.zeros(dtype, self._width)
-            )
-        for row in code.range(0, self._rows):
-            for first in code.range(column, column + self._width, lanes):
-                y = self._stored_model(row, first, lanes)
-                self._visits.visit([row], first, lanes, y, ragged=True)
+        for column in code.range(whole, padded, self._width):
+            self._fetch_ahead(column)
+            self._store_model(column)
+        for row in code.range(0, _STRIP):
+            for first in code.range(where(row < rows, whole, 0), padded, lanes):
+                # Products read the rows past the last too, where a pass may have overflowed.
+                code.store(self._places.kept[1].at(row, first, dtype), code.zeros(dtype, lanes))
+                with code.when(row < self._rows):
+                    y = self._stored_model(row, first, lanes)
+                    self._visits.visit([row], first, lanes, y, ragged=True)
