@@ -38,7 +38,8 @@ class History:
     loss
         The divergence. If a step with momentum was rejected, the previous value is repeated.
     time
-        Seconds since the first iteration began.
+        Seconds since the first iteration began. Short iterations that ran in one call into machine
+        code share its time equally.
     """
 
     loss: NDArray[np.float64]
