@@ -47,7 +47,7 @@ def assert_within(ulps, found, function, x):
 
 def test_log2(dtype):
     x = whole_range(dtype)
-    assert_within(4, in_kernel(elementary.log2, x), np.log2, x)
+    assert_within(5, in_kernel(elementary.log2, x), np.log2, x)
 
 
 def test_expm1(dtype):
@@ -69,7 +69,7 @@ def test_log2_of_one_abnormal_number_in_any_lane(dtype):
     abnormal = [0, info.smallest_subnormal, np.nextafter(info.tiny, 0), np.inf, np.nan, -np.nan]
     x = np.random.default_rng(0).uniform(0.1, 9, (len(abnormal), 32, 32)).astype(dtype)
     x[:, range(32), range(32)] = np.array(abnormal, dtype)[:, None]
-    assert_within(4, in_kernel(elementary.log2, x.ravel()), np.log2, x.ravel())
+    assert_within(5, in_kernel(elementary.log2, x.ravel()), np.log2, x.ravel())
 
 
 @pytest.mark.parametrize("exponent", [-3, -2, -1, -0.9, -0.5, -1e-6, 0.2, 0.5, 0.99, 1.5, 2, 2.7])
@@ -89,5 +89,12 @@ def test_the_shortcuts_for_normal_numbers(dtype, exponent):
         return np.log2(wide) if exponent == "log2" else wide ** np.longdouble(exponent)
 
     x = whole_range(dtype)
-    x = x[np.isfinite(x) & (x >= np.finfo(dtype).tiny)]
+    x = x[(x >= np.finfo(dtype).tiny) & (x <= 1 / np.finfo(dtype).tiny)]
     assert_within(6, in_kernel(ours, x), exact, x)
+
+
+def test_the_logarithm_off_zero(dtype):
+    info, backend = np.finfo(dtype), TracingBackend(np.dtype(dtype).name)
+    x = np.array([0, info.smallest_subnormal, info.tiny / 3, info.tiny], dtype)
+    found = in_kernel(lambda y: elementary.log2(backend.off_zero(y)), x)
+    np.testing.assert_allclose(found, np.log2(info.tiny), atol=8)

@@ -54,7 +54,7 @@ def expand(dtype: np.dtype[Any], code: Code, call: Expansion) -> None:
             components = [minimum(block + r, call.rank - 1) for r in range(_COMPONENTS)]
             entries = [table.at(r, i, dtype) for r in components]
             targets = [factors.buffer.at(r, start - call.first, dtype) for r in components]
-            for k in code.range(first, last, code.machine.line(dtype)):
+            for k in code.range(first, last, code.machine.step(dtype)):
                 sums = _sums(dtype, code, factors, entries, table.stride * call.rank, k)
                 for target, own in zip(targets, sums, strict=True):
                     code.store(target + k * dtype.itemsize, own)
@@ -67,7 +67,7 @@ def _sums(
     dtype: np.dtype[Any], code: Code, factors: Factors, entries: list[Int], stride: Int, k: Value
 ) -> list[Value]:
     """For some `entries` of the table, which lie `stride` apart along c, a vector from `k` on."""
-    lanes, factor = code.machine.line(dtype), factors.factor
+    lanes, factor = code.machine.step(dtype), factors.factor
     sums = [Variable(code.zeros(dtype, lanes)) for _ in entries]
     # Addresses advance by additions: LLVM would leave each multiplication in the loop.
     offset = Variable(code.constant(0))

@@ -45,7 +45,7 @@ class _Strip:
         self._types, self._code, self._tile, self._top = types, code, tile, top
         self._blocking = blocking = Blocking(code.machine, types.working)
         self._rows = minimum(tile.rows - top, _STRIP)
-        self._width = code.machine.line(types.working)
+        self._width = blocking.step
         self._offset = code.load(tile.offset, types.working).spread(self._width)
         # With a stride that is known now, these rows need no registers for their addresses.
         p, q = (Rows(kept.address, blocking.tile_stride).below(top) for kept in tile.places.kept)
@@ -55,7 +55,7 @@ class _Strip:
 
     def walk(self) -> Value:
         code, columns, width = self._code, self._places.columns, self._width
-        whole, step = columns & -width, self._blocking.step
+        whole = columns & -width
         is_light = not self._types.has_model or self._types.streams[0] is None
         if is_light or code.machine.registers > 16:
             rows = self._rows & -_STRIP
@@ -64,7 +64,7 @@ class _Strip:
         else:
             rows = self._rows & -_HALF
             self._visit_in_turn(rows, whole)
-        self._visit_the_rest(rows, whole, (columns + (step - 1)) & -step)
+        self._visit_the_rest(rows, whole, (columns + (width - 1)) & -width)
         return self._visits.total()
 
     def _visit_interleaved(self, whole: Value) -> None:

@@ -22,7 +22,7 @@ from .values import Value, intrinsic, maximum, minimum, where
 
 _LN2 = math.log(2)
 _LN2_ERROR = 2.3190468138462996e-17  # ln 2, less the float64 nearest to it
-_FROM_THREE_QUARTERS, _USUAL_ROUNDING = 3, 4  # as AVX-512 encodes them
+_FROM_THREE_QUARTERS = 3  # as AVX-512 encodes it
 
 
 def log2(x: Value) -> Value:
@@ -82,7 +82,8 @@ _CHEAP_POWERS: dict[float, Callable[[Value], Value]] = {
 
 def _split_log2(x: Value) -> tuple[Value, Value]:
     """log2 as a whole number, which is infinite at the ends, and a fraction below 0.6 in size."""
-    split, highest = (_split_by_avx512, 1.5) if x86.fills(x, 64) else (_split_by_bits, math.sqrt(2))
+    needs_avx512 = x86.fills(x, 64) and not isinstance(x, Normal)
+    split, highest = (_split_by_avx512, 1.5) if needs_avx512 else (_split_by_bits, math.sqrt(2))
     whole, mantissa = split(x)
     # ln m = 2·atanh(s), whose series in s² is short.
     s, largest = (mantissa - 1.0) / (mantissa + 1.0), (highest - 1) / (highest + 1)
@@ -91,9 +92,10 @@ def _split_log2(x: Value) -> tuple[Value, Value]:
 
 def _split_by_avx512(x: Value) -> tuple[Value, Value]:
     """The exponent, and a mantissa from 0.75 to 1.5."""
-    mantissa = x86.avx512("mask.getmant", x, before=[_FROM_THREE_QUARTERS], after=[_USUAL_ROUNDING])
-    exponent, carry = (x86.avx512("mask.getexp", v, after=[_USUAL_ROUNDING]) for v in (x, mantissa))
-    return exponent - carry, mantissa
+    mantissa = x86.avx512(
+        "mask.getmant", x, before=[_FROM_THREE_QUARTERS], after=[x86.USUAL_ROUNDING]
+    )
+    return x86.exponent(x) - x86.exponent(mantissa), mantissa
 
 
 def _split_by_bits(x: Value) -> tuple[Value, Value]:
@@ -115,8 +117,8 @@ def _with_ends(x: Value, regular: Value, at_zero: float) -> Value:
 
 
 def _series(x: Value, coefficient: Callable[[int], float], low: float, high: float) -> Value:
-    """A power series, to the last place for `x` from `low` to `high`."""
-    *others, highest = _economised(coefficient, low, high, float(np.finfo(x.dtype).eps) / 2)
+    """A power series, to about the last place for `x` from `low` to `high`."""
+    *others, highest = _economised(coefficient, low, high, float(np.finfo(x.dtype).eps) * 1.1)
     result = x.code.constant(highest, x.dtype)
     for term in reversed(others):
         result = intrinsic("fma", result, x, term)

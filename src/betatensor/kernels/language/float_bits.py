@@ -5,11 +5,15 @@ import math
 
 import numpy as np
 
+from . import x86
 from .values import Value, any_lane, maximum, pieces
 
 
 class Normal(Value):
-    """Positive, finite and not subnormal, so functions need no special cases for it."""
+    """Positive, and neither it nor its reciprocal is subnormal, so functions need no special cases.
+
+    Should it be 0 or subnormal after all, its logarithm is about that of the least normal number.
+    """
 
 
 def any_is_abnormal(x: Value) -> Value:
@@ -25,10 +29,15 @@ def any_is_abnormal(x: Value) -> Value:
 def split_normal(x: Value) -> tuple[Value, Value]:
     """The exponent of a positive normal number, and a mantissa from √½ to √2."""
     signed, digits = np.dtype(f"i{x.dtype.itemsize}"), np.finfo(x.dtype).nmant
+    lowest, one = (int(x.dtype.type(number).view(signed)) for number in (math.sqrt(0.5), 1))
     # This difference borrows from the exponent just where the mantissa is below √2.
-    bits = x.view(signed) - int(x.dtype.type(math.sqrt(0.5)).view(signed))
-    exponent = _top_bits(bits) >> digits % 32
-    return exponent.astype(x.dtype), (x.view(signed) - (bits & -(2**digits))).view(x.dtype)
+    bits = x.view(signed) - lowest
+    if x86.fills(x, 64):
+        bits = x.view(signed) + (one - lowest)
+        exponent = x86.exponent(bits.view(x.dtype))
+    else:
+        exponent = (_top_bits(bits) >> digits % 32).astype(x.dtype)
+    return exponent, ((bits & (2**digits - 1)) + lowest).view(x.dtype)
 
 
 def power_of_two(whole: Value) -> Value:

@@ -44,10 +44,6 @@ class Machine(NamedTuple):
         """The numbers in one register."""
         return self.vector_bytes // np.dtype(dtype).itemsize
 
-    def line(self, dtype: DTypeLike) -> int:
-        """The numbers of each row that a loop over four rows takes at once."""
-        return min(self.step(dtype), CACHE_LINE // np.dtype(dtype).itemsize)
-
     def step(self, dtype: DTypeLike) -> int:
         """The numbers that a loop takes at once: two registers hide each other's latency."""
         return 2 * self.lanes(dtype)

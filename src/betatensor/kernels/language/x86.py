@@ -7,6 +7,8 @@ from llvmlite import ir
 
 from .values import Value, joined, pieces
 
+USUAL_ROUNDING = 4  # as AVX-512 encodes it
+
 
 def fills(x: Value, vector_bytes: int) -> bool:
     """Whether the machine's vectors have that size, and `x` is a whole number of them."""
@@ -26,6 +28,11 @@ def avx512(name: str, x: Value, before: Sequence[int] = (), after: Sequence[int]
         return [part, *map(number, before), part, every_lane, *map(number, after)]
 
     return _piece_by_piece(f"llvm.x86.avx512.{name}.{_kind(x)}.512", x, operands)
+
+
+def exponent(x: Value) -> Value:
+    """log2, rounded down."""
+    return avx512("mask.getexp", x, after=[USUAL_ROUNDING])
 
 
 def _kind(x: Value) -> str:

@@ -294,7 +294,7 @@ def _multiply_in_blocks(dtype: Dtype, code: Code, call: Call, height: int, lanes
                     vector = code.load(right.value, dtype, lanes)
                     for own, (_, left, *_) in zip(sums, corners, strict=True):
                         own.value += code.load(left + down.value, dtype) * vector
-                    down.value += left_step
+                    down.value = code.opaque(down.value + left_step)
                     right.value += right_step
                 with code.when(first_term != 0):
                     for own, result in zip(sums, results, strict=True):
