@@ -130,7 +130,7 @@ class Code(Emitter):
         builder.position_at_end(after)
 
     def opaque(self, number: Value) -> Value:
-        """The same integer. LLVM would otherwise give each address that it moves its own counter."""
+        """The same integer. LLVM would give each address that it moves a counter of its own."""
         signature = ir.FunctionType(number.register.type, [number.register.type])
         same = self.builder.asm(signature, "", "=r,0", [number.register], side_effect=False)
         return Value(self, same, number.dtype)

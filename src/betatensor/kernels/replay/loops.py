@@ -14,6 +14,7 @@ import numpy as np
 
 from ..language import elementary
 from ..language.code import Code, Int, Variable
+from ..language.machine import CACHE_LINE
 from ..language.values import Value, intrinsic, maximum, minimum, total, where
 from .tape import OPERANDS, OUTER_AXES
 
@@ -279,12 +280,22 @@ def _multiply_in_blocks(dtype: Dtype, code: Code, call: Call, height: int, lanes
     words = _Words(code, call.instruction)
     rows, length = words.length(ROWS), words.length(INNER)
     terms, (_, left_step, right_step, _) = words.length(SUMMED), words.strides(SUMMED)
+
+    def fetch_ahead(left: Value, right: Value) -> None:
+        """The operand that may be long: the left of a narrow product, and else the right."""
+        if height > _BLOCK_ROWS:
+            code.prefetch(left, level=1)
+            return
+        for line in range(0, lanes * dtype.itemsize, CACHE_LINE):
+            code.prefetch(right + (_BLOCK_TERMS * right_step + line), level=1)
+
     for first_term in code.range(0, terms, _BLOCK_TERMS):
         addresses = words.moved(call.addresses, SUMMED, first_term)
         for top in code.range(0, rows, height):
             # Past the last row, that row is made again.
             block = [minimum(top + row, rows - 1) for row in range(height)]
             corners = [words.moved(addresses, ROWS, row) for row in block]
+            coming = words.moved(addresses, ROWS, top + 3 * height)[1]
             for first in code.range(0, length, lanes):
                 results = [corner[0] + first * dtype.itemsize for corner in corners]
                 sums = [Variable(code.zeros(dtype, lanes)) for _ in block]
@@ -294,6 +305,7 @@ def _multiply_in_blocks(dtype: Dtype, code: Code, call: Call, height: int, lanes
                     vector = code.load(right.value, dtype, lanes)
                     for own, (_, left, *_) in zip(sums, corners, strict=True):
                         own.value += code.load(left + down.value, dtype) * vector
+                    fetch_ahead(coming + down.value * height, right.value)
                     down.value = code.opaque(down.value + left_step)
                     right.value += right_step
                 with code.when(first_term != 0):
