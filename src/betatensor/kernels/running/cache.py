@@ -7,6 +7,7 @@ import hashlib
 import os
 import re
 import stat
+import sys
 import tempfile
 from contextlib import suppress
 from pathlib import Path
@@ -53,11 +54,17 @@ def write(key: str, code: bytes) -> None:
 
 def _path(key: str) -> Path | None:
     folder = os.environ.get("BETATENSOR_CACHE")
-    if folder is None:
-        import platformdirs
+    folder = _usual_folder() if folder is None else folder
+    return Path(folder, key + _SUFFIX).expanduser() if folder else None
 
-        folder = platformdirs.user_cache_dir("betatensor", appauthor=False)
-    return Path(folder).expanduser() / (key + _SUFFIX) if folder else None
+
+def _usual_folder() -> str:
+    """As platformdirs names it, whose import would be a twentieth of the time to a first step."""
+    if sys.platform == "win32":
+        return (os.environ.get("LOCALAPPDATA") or "~/AppData/Local") + "/betatensor/Cache"
+    if sys.platform == "darwin":
+        return "~/Library/Caches/betatensor"
+    return (os.environ.get("XDG_CACHE_HOME", "").strip() or "~/.cache") + "/betatensor"
 
 
 def _digest(key: str, code: bytes) -> bytes:
