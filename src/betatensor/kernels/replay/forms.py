@@ -18,6 +18,8 @@ ALIGNMENT = 64
 _ARRAYS, _SEQUENCES, _NUMBERS = (np.ndarray, np.number, Symbol), (tuple, list), (int, float)
 _CONSTANTS = (*_NUMBERS, str, type(None))
 
+_made: Callable[..., Any] = tuple.__new__  # twice as fast as a named tuple's own constructor
+
 
 class Leaf(NamedTuple):
     """What a recording depends on, of an array or of an `Opaque` thing, which has no type."""
@@ -54,10 +56,10 @@ def flattened(
     """
     if isinstance(value, _ARRAYS):
         leaves.append(value)
-        return Leaf(value.shape, value.dtype)
+        return _made(Leaf, (value.shape, value.dtype))
     if isinstance(value, _SEQUENCES):
         parts = [flattened(part, leaves, setting, number) for part in value]
-        return _Branch(type(value), None, tuple(parts))
+        return _made(_Branch, (type(value), None, tuple(parts)))
     if number is not None and isinstance(value, _NUMBERS):
         leaves.append(value)
         return number
@@ -77,14 +79,13 @@ def flattened(
 def rebuilt(form: Any, leaves: Sequence[Any] | Iterator[Any]) -> Any:
     """The reverse of `flattened`."""
     leaves = iter(leaves)
-    if isinstance(form, Leaf):
-        return next(leaves)
-    if not isinstance(form, _Branch):
-        return form
-    parts = [rebuilt(part, leaves) for part in form.parts]
-    if form.keys is not None:
-        return dict(zip(form.keys, parts, strict=True))
-    return form.kind(*parts) if hasattr(form.kind, "_fields") else form.kind(parts)
+    if type(form) is not _Branch:
+        return next(leaves) if type(form) is Leaf else form
+    kind, keys, forms = form
+    parts = [next(leaves) if type(part) is Leaf else rebuilt(part, leaves) for part in forms]
+    if keys is not None:
+        return dict(zip(keys, parts, strict=True))
+    return parts if kind is list else _made(kind, parts)
 
 
 def room_for(entries: int, dtype: np.dtype[Any]) -> int:
