@@ -21,7 +21,7 @@ def _quotas() -> list[int]:
     quotas = []
     for folder, names in _limit_files():
         with suppress(OSError, ValueError):  # no limit is no file, "max" or -1
-            words = " ".join((folder / name).read_text("ascii") for name in names).split()
+            words = " ".join((folder / name).read_text("utf-8") for name in names).split()
             allowed, period = map(int, words)
             if allowed > 0 and period > 0:
                 quotas.append(math.ceil(allowed / period))

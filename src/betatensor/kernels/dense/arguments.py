@@ -110,8 +110,8 @@ class _Builder:
         return Sides(model, tuple(partners), tuple(sums))
 
     def _side(self, axis: int, number: int, stretch: int) -> Side:
-        job, edge = self._job, self._job.edges[axis]
-        side, dtype = edge.sides[number], job.dtype
+        job, length = self._job, self._job.shape[axis]
+        side, dtype = job.edges[axis].sides[number], job.dtype
         if side is None:
             return Side(Rows(), 0, job.rank)
         rank = side.shape[0]
@@ -121,15 +121,13 @@ class _Builder:
 
         if isinstance(side, Factored):
             inner, run = side.factor.shape
-            factors = self._factors(current, inner, run, edge.length, stretch)
+            factors = self._factors(current, inner, run, length, stretch)
             return Side(factors.buffer, self._room_to_pack(rank, stretch), rank, factors)
 
         def address(now: Operands) -> int:
-            return now.memory.packed(current(now), dtype, (rank, edge.length))
+            return now.memory.packed(current(now), dtype, (rank, length))
 
-        return Side(
-            Rows(address, edge.length * dtype.itemsize), self._room_to_pack(rank, stretch), rank
-        )
+        return Side(Rows(address, length * dtype.itemsize), self._room_to_pack(rank, stretch), rank)
 
     def _sums(self, axis: int, k: int, stretch: int) -> Side:
         dtype, rank, length = self._job.dtype, self._job.ranks[k], self._job.shape[axis]

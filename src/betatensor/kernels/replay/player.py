@@ -23,7 +23,7 @@ from .views import View
 
 _MOST_PLAYERS = 8  # that a team keeps
 _MOST_BYTES_TO_COPY = 2**21
-
+_UNKNOWN = object()
 
 _Argument = tuple[Any, Packing, list[Any]]  # a value, its form, and its arrays
 
@@ -53,6 +53,9 @@ class Replayed:
             if len(players) >= _MOST_PLAYERS:
                 del players[next(iter(players))]
             program = program_for(*key)
+            if program and program.is_heavy:  # it seldom alternates with another such
+                for old in [k for k, own in players.items() if own and own.program.is_heavy]:
+                    del players[old]
             players[key] = Player(program) if program and program.pays else None
         return players[key]
 
@@ -86,7 +89,7 @@ def _are_like_arrays(new: Any, old: Any) -> bool:
 
 class Player:
     def __init__(self, program: Program) -> None:
-        self._program, self._memory = program, Memory()
+        self.program, self._memory = program, Memory()
         self._arena = aligned_zeros((program.size,), np.uint8)
         for buffer, start in program.starts.items():
             if buffer.content is not None:
@@ -97,7 +100,7 @@ class Player:
             for region, own in zip(program.arguments, self._inputs, strict=True)
         ]
         self._readers = list(map(self._reader, program.results))
-        self._present: list[Any] = [self] * (1 + len(program.arguments))  # what the arena holds
+        self._present: list[Any] = [_UNKNOWN] * (1 + len(program.arguments))  # in the arena
 
         self._table = table = program.table.copy()
         kernels = (compiled(loop[0], loop[1:], loops.Call()) for loop in program.loops)  # type: ignore[arg-type]
@@ -114,7 +117,7 @@ class Player:
         self._take(arguments)
         for stage in self._stages:
             stage()
-        results, kind = [read() for read in self._readers], self._program.result_type
+        results, kind = [read() for read in self._readers], self.program.result_type
         return results[0] if kind is None else tuple.__new__(kind, results)
 
     def cycle(self, arguments: Sequence[_Argument], most: int) -> tuple[NDArray[Any], ...] | None:
@@ -125,8 +128,8 @@ class Player:
         self._take(arguments)
         if len(self._stages) > 1:
             return None
-        self._present[-1], memory, log = self, Memory(), np.empty((most, loops.NOTES))
-        (notes, new_state), state = map(self._memory_of, self._program.results), self._inputs[-1]
+        self._present[-1], memory, log = _UNKNOWN, Memory(), np.empty((most, loops.NOTES))
+        (notes, new_state), state = map(self._memory_of, self.program.results), self._inputs[-1]
         call = loops.Cycle(
             self._stretch(0, len(self._table)),
             memory.packed(state, np.uint8, state.shape),
@@ -143,7 +146,7 @@ class Player:
         for place, (value, _, leaves) in enumerate(arguments):
             if value is self._present[place]:
                 continue
-            self._present[place] = self  # until it is whole, in case of an interrupt
+            self._present[place] = _UNKNOWN  # until it is whole, in case of an interrupt
             if not place:
                 self._take_data(leaves)
             elif isinstance(value, Packed):
@@ -175,7 +178,7 @@ class Player:
 
     def _take_data(self, data: Sequence[Any]) -> None:
         """Small data that keeps changing, as resamples do, is copied to where the passes point."""
-        program = self._program
+        program = self.program
         for symbol, leaf in zip(program.data, data, strict=True):
             if isinstance(symbol, Symbol) and symbol.view.buffer in program.starts:
                 self._array(symbol.view, program.starts[symbol.view.buffer])[...] = leaf
@@ -197,7 +200,7 @@ class Player:
 
     def _bind(self, data: Sequence[Any]) -> None:
         """Point the passes at this data. One that takes several calls goes through Python."""
-        program = self._program
+        program = self.program
         real = {id(symbol): leaf for symbol, leaf in zip(program.data, data, strict=True)}
         self._stages, self._calls, done = [], [], 0
         for number, entry in enumerate(program.entries):

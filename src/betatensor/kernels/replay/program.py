@@ -20,7 +20,8 @@ from .symbol import Symbol, view_of
 from .tape import OPERANDS, Entry, Instruction, Launch, Repeat, Tape, Unrecordable, current
 from .views import Buffer, View, packed_strides
 
-_LARGEST_ARENA = 2**25  # bytes
+_LARGEST_ARENA, _MOST_COPIED = 2**25, 2**22  # bytes
+_LARGE_ARENA = 2**19
 
 
 class Region(NamedTuple):
@@ -177,8 +178,14 @@ class Program:
 
     @property
     def pays(self) -> bool:
-        """On large arrays Python costs little, while BLAS is faster and frees its memory."""
-        return self.size <= _LARGEST_ARENA
+        """On large arrays Python costs little, while NumPy copies less and frees its memory."""
+        copied = sum(region.packing.size for region in (*self.arguments, *self.results))
+        return self.size <= _LARGEST_ARENA and copied <= _MOST_COPIED
+
+    @property
+    def is_heavy(self) -> bool:
+        """Whether its arena is large, and a run takes longer than making a new one."""
+        return self.size > _LARGE_ARENA and any(isinstance(e, Launch) for e in self.entries)
 
     def _turns(self) -> list[int]:
         """For each entry, those of the innermost loop around it, or 1."""

@@ -1,0 +1,58 @@
+"""What a fused fit holds on to, with the collector of cycles turned off."""
+
+import gc
+import weakref
+
+import pytest
+
+import betatensor as bt
+
+pytest.importorskip("llvmlite")
+from betatensor.kernels.backend import KernelBackend
+from betatensor.kernels.replay import player
+
+
+@pytest.fixture(autouse=True)
+def no_collector():
+    gc.disable()
+    yield
+    gc.enable()
+
+
+def watch(monkeypatch, owner, name):
+    """Returns weak references to all that the function returns."""
+    function, made = getattr(owner, name), []
+
+    def watched(*arguments, **keywords):
+        result = function(*arguments, **keywords)
+        made.append(weakref.ref(result))
+        return result
+
+    monkeypatch.setattr(owner, name, watched)
+    return made
+
+
+def test_the_sums_of_the_first_pass_are_freed(monkeypatch, rng):
+    monkeypatch.setattr("betatensor.kernels.replay.program.Program.pays", False)
+    sums, alive = watch(monkeypatch, KernelBackend, "allocate"), []
+
+    def callback(*_):
+        alive.append(sums[0]() is not None)
+
+    options = {"beta": 1.5, "method": "jcomm", "max_iter": 5, "tol": 0}
+    bt.cp(rng.random((40, 30)), 3, fuse=True, callback=callback, **options)
+    assert alive[-2:] == [False, False]
+
+
+def test_a_fit_holds_one_large_arena_at_a_time_and_none_at_its_end(monkeypatch, rng):
+    players, large = watch(monkeypatch, player, "Player"), []
+
+    def callback(*_):
+        alive = [own() for own in players if own()]
+        large.append(sum(own.program.size > 2**19 for own in alive))
+
+    options = {"method": "newton", "max_iter": 6, "tol": 0, "threads": 1}
+    bt.cp(rng.random((100, 90, 80)), 10, fuse=True, callback=callback, **options)
+    assert len(players) >= 3
+    assert set(large) == {1}
+    assert not any(own() for own in players)
