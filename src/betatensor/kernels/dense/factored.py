@@ -1,5 +1,6 @@
 """A long side whose last contraction is made inside the loop, so that it never exists whole."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,13 +50,13 @@ def expand(dtype: np.dtype[Any], code: Code, call: Expansion) -> None:
     for i in code.range(call.first // factors.run, (stop - 1) // factors.run + 1):
         start = i * factors.run
         first, last = maximum(call.first - start, 0), minimum(stop - start, factors.run)
-        for block in code.range(0, call.rank, _COMPONENTS):
+        for block, count in _in_blocks(code, code.constant(0), call.rank, _COMPONENTS):
             # Past the rank, the last component is made again.
-            components = [minimum(block + r, call.rank - 1) for r in range(_COMPONENTS)]
+            components = [minimum(block + r, call.rank - 1) for r in range(count)]
             entries = [table.at(r, i, dtype) for r in components]
             targets = [factors.buffer.at(r, start - call.first, dtype) for r in components]
-            for k in code.range(first, last, code.machine.step(dtype)):
-                sums = _sums(dtype, code, factors, entries, table.stride * call.rank, k)
+            for k, lanes in _in_blocks(code, first, last, code.machine.step(dtype)):
+                sums = _sums(dtype, code, factors, entries, table.stride * call.rank, k, lanes)
                 for target, own in zip(targets, sums, strict=True):
                     code.store(target + k * dtype.itemsize, own)
     coming = (stop + call.length) // factors.run
@@ -63,11 +64,26 @@ def expand(dtype: np.dtype[Any], code: Code, call: Expansion) -> None:
         code.prefetch(table.at(row, coming, dtype))
 
 
+def _in_blocks(code: Code, start: Value, stop: Value, size: int) -> Iterator[tuple[Value, int]]:
+    """Each block's start and size, a power of two. The last is half as large if that is enough."""
+    rest = start + ((stop - start + (size // 2 - 1)) & -size)
+    for first in code.range(start, rest, size):
+        yield first, size
+    with code.when(rest < stop):
+        yield rest, size // 2
+
+
 def _sums(
-    dtype: np.dtype[Any], code: Code, factors: Factors, entries: list[Int], stride: Int, k: Value
+    dtype: np.dtype[Any],
+    code: Code,
+    factors: Factors,
+    entries: list[Int],
+    stride: Int,
+    k: Value,
+    lanes: int,
 ) -> list[Value]:
     """For some `entries` of the table, which lie `stride` apart along c, a vector from `k` on."""
-    lanes, factor = code.machine.step(dtype), factors.factor
+    factor = factors.factor
     sums = [Variable(code.zeros(dtype, lanes)) for _ in entries]
     # Addresses advance by additions: LLVM would leave each multiplication in the loop.
     offset = Variable(code.constant(0))
