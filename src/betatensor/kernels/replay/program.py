@@ -20,7 +20,7 @@ from .symbol import Symbol, view_of
 from .tape import OPERANDS, Entry, Instruction, Launch, Repeat, Tape, Unrecordable, current
 from .views import Buffer, View, packed_strides
 
-_LARGEST_ARENA, _MOST_COPIED = 2**25, 2**22  # bytes
+_LARGEST_ARENA, _MOST_COPIED = 2**26, 2**22  # bytes
 _LARGE_ARENA = 2**19
 
 
