@@ -70,13 +70,12 @@ class _Strip:
     def _visit_interleaved(self, whole: Value) -> None:
         """One block's divisions and roots run beside the next block's multiply-adds."""
         code, width = self._code, self._width
-        # The formula takes half a block at a time, since a whole one would not fit the registers.
         ready = Variable(self._model(code.constant(0)))
         for column in code.range(0, whole, width):
-            upper, lower = pieces(ready.value, _HALF * width)
-            self._visits.visit(range(_HALF), column, width, upper)
+            # Row by row, since the formula on a whole block would not fit the registers.
+            for row, y in enumerate(pieces(ready.value, width)):
+                self._visits.visit([row], column, width, y)
             ready.value = self._model(minimum(column + width, whole - width))
-            self._visits.visit(range(_HALF, _STRIP), column, width, lower)
             self._fetch_ahead(column)
 
     def _visit_in_turn(self, rows: Value, whole: Value) -> None:
