@@ -183,8 +183,8 @@ class Divergence:
         exponent, factor = (beta - 1, 1 / beta) if beta > 0.5 else (beta, 1 / (beta - 1))
         # Zeros take slow paths in log and expm1. Move them, unless tiny^β would show.
         would_show = beta > 0 and self.tiny**beta > self.resolution / 10
-        shifted = ratio + 0.0 if would_show else self.backend.off_zero(ratio)
-        phi = xp.log2(shifted)  # faster than log
+        shifted = ratio + (0.0 if would_show else self.tiny)
+        phi = xp.log2(shifted if would_show else self.backend.normal(shifted))  # faster than log
         scale = _LN2
         if exponent:
             phi *= exponent * _LN2

@@ -91,10 +91,3 @@ def test_the_shortcuts_for_normal_numbers(dtype, exponent):
     x = whole_range(dtype)
     x = x[(x >= np.finfo(dtype).tiny) & (x <= 1 / np.finfo(dtype).tiny)]
     assert_within(6, in_kernel(ours, x), exact, x)
-
-
-def test_the_logarithm_off_zero(dtype):
-    info, backend = np.finfo(dtype), TracingBackend(np.dtype(dtype).name)
-    x = np.array([0, info.smallest_subnormal, info.tiny / 3, info.tiny], dtype)
-    found = in_kernel(lambda y: elementary.log2(backend.off_zero(y)), x)
-    np.testing.assert_allclose(found, np.log2(info.tiny), atol=8)

@@ -279,10 +279,6 @@ class Backend:
         """A promise that no entry is 0 or subnormal. Huge ones may then give any result."""
         return array
 
-    def off_zero(self, array: Array) -> Array:
-        """A new array, whose logarithm at 0 is about that of the least normal number."""
-        return array + float(np.finfo(self.precision).tiny)
-
     def raise_to(self, base: Array, exponent: float) -> Array:
         """`base ** exponent`, overwriting `base`. A root or a division costs a fifth of a power."""
         if abs(exponent) not in (0.5, 1):

@@ -10,10 +10,7 @@ from .values import Value, any_lane, maximum, pieces
 
 
 class Normal(Value):
-    """Positive, and neither it nor its reciprocal is subnormal, so functions need no special cases.
-
-    Should it be 0 or subnormal after all, its logarithm is about that of the least normal number.
-    """
+    """Positive, and neither it nor its reciprocal is subnormal: functions need no special cases."""
 
 
 def any_is_abnormal(x: Value) -> Value:

@@ -44,9 +44,6 @@ class TracingBackend(Backend):
     def normal(self, array: Array) -> Array:
         return Normal(array.code, array.register, array.dtype)
 
-    def off_zero(self, array: Array) -> Array:
-        return self.normal(array)
-
     def spread(self, array: Array, like: Array) -> Array:
         return array.spread(like.lanes)
 
