@@ -152,7 +152,7 @@ def test_what_an_earlier_pass_left_in_the_tiles_does_not_matter(shape, machine, 
 
 
 @pytest.mark.parametrize("alpha", [0.3, 0.5, 1, 2])
-@pytest.mark.parametrize("beta", [0.5, 1, 1.2])
+@pytest.mark.parametrize("beta", [0.4, 0.5, 1, 1.2])
 def test_zeros_with_a_minus_sign(alpha, beta, machine):
     x = counts((9, 8, 41)).astype(np.float32)
     x[x == 0] = -0.0
@@ -188,14 +188,3 @@ def test_a_loss_that_is_not_finite_is_an_error(beta, machine):
     start = [1e15 * block for block in start_for("cp")]
     with pytest.raises(FloatingPointError):
         bt.cp(positive(), 2, init=start, beta=beta, dtype="float32", fuse=True)
-
-
-@pytest.mark.usefixtures("machine")
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.parametrize(("alpha", "beta"), [(1, 0.4), (1, 1), (1, 1.5), (1, 3), (0.7, 1)])
-def test_negative_zeros_are_zeros(alpha, beta, dtype, rng):
-    noisy = rng.normal(1, 1, (9, 70))
-    x = noisy * (noisy > 0)
-    assert np.signbit(x).any()
-    options = {"alpha": alpha, "beta": beta, "dtype": dtype, "method": "jcomm", "layout": "dense"}
-    assert_paths_agree(x, "ir,jr->ij", {"r": 3}, **options)
