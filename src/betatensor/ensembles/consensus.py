@@ -5,12 +5,17 @@ from numpy.typing import NDArray
 
 from ..fit.matching import assignment, at_length_one, likeness
 from ..solver.scales import Floats
+from ..threads import blas
 
 Orders = NDArray[np.intp]  # for each fit, which of its components goes to each place
 
 _MOST_ROUNDS = 20
 
+# After a product, BLAS's threads would go on spinning beside the next rank's fits.
+_on_one_thread = blas.single_threaded()
 
+
+@_on_one_thread
 def paired(stacks: list[Floats], first: int, in_place: NDArray[np.bool_]) -> Orders:
     """Pair each fit with the median of them all, until no pair changes.
 
@@ -42,6 +47,7 @@ def median(stack: Floats) -> Floats:
     return (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
 
 
+@_on_one_thread
 def silhouettes(stacks: list[Floats]) -> Floats:
     """For each place, the mean silhouette of the components that are paired there."""
     count, _, rank = stacks[0].shape
