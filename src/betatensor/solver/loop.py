@@ -7,14 +7,16 @@ from typing import NamedTuple
 from ..backends import Array, Blocks
 from ..backends.base import Turn
 from ..layouts.base import Layout
+from .acceptance import Point
 from .descent import Descent
-from .newton_descent import NewtonDescent
+from .newton_descent import NewtonDescent, Opening
 from .rule import Rule
 from .stepper import Stepper
 from .stopping import Stop
 from .switch import Switch
 
-_STEPS_BEFORE_NEWTON = 3  # multiplicative ones, which find the scale of a start
+_STEPS_BEFORE_NEWTON = 3
+_FIRST_GUESS = 0.01  # at the seconds of an iteration
 _FEWEST_TURNS = 8  # that repay a cycle's set-up
 
 
@@ -36,7 +38,7 @@ class Records(NamedTuple):
 
 
 class _State(NamedTuple):
-    descent: Descent | NewtonDescent
+    descent: Opening | Descent | NewtonDescent
     stop: Stop
     number: int  # of the next iterate
 
@@ -63,18 +65,23 @@ class Course:
         if stop.max_iter:
             self._main.find_energy(start)
         if rule.method == "newton":
-            self._stepper, stop = self._main.multiplicative, stop._replace(tol=0.0)
-        elif rule.newton_price < math.inf:
-            self._switch = Switch(rule.newton_price, stop, at_a_stall=rule.model.kind == "tucker")
-        self._state = _State(Descent.of(data, self._stepper.rule, start), stop, 0)
-        self._began, self._seconds, self._seconds_each = time.perf_counter(), 0.0, math.inf
-        self._cycles_from, self._pause = 1 if self._stepper is self._main else math.inf, 1
+            self._stepper, self._cycles_from = self._main.multiplicative, 0
+            self._state = _State(Opening(Point(start, math.inf, math.inf), start), stop, 0)
+        else:  # its first step changes the form of its state
+            self._state, self._cycles_from = _State(Descent.of(data, rule, start), stop, 0), 1
+            if rule.newton_price < math.inf:
+                is_tucker = rule.model.kind == "tucker"
+                self._switch = Switch(rule.newton_price, stop, at_a_stall=is_tucker)
+        self._began, self._seconds, self._seconds_each = time.perf_counter(), 0.0, _FIRST_GUESS
+        self._pause = 1
 
     def advance(self, until: int, seconds: float) -> tuple[Iterate, Records]:
         """Make one iterate or, where that is faster, those up to `until` that fit in `seconds`."""
         most = min(until + 1, self._stop.max_iter) - self._state.number
         if self._switch:
             most = min(most, self._switch.trial_left)
+        elif self._stepper is not self._main:
+            most = min(most, _STEPS_BEFORE_NEWTON - self._state.number)
         losses, objectives = self._iterated(int(min(most, seconds / self._seconds_each)))
         records = Records(losses, objectives, self._times(len(losses)))
 

@@ -21,6 +21,19 @@ class _Origin(enum.IntEnum):
     FALLBACK = 3  # a multiplicative step from the best point: only rounding can make it fail
 
 
+class Opening(NamedTuple):
+    """The multiplicative steps before Newton's, which find the scale of a start."""
+
+    best: Point
+    point: Blocks  # the next to be judged
+    converged: Condition = False
+
+    def advanced(self, stepper: Stepper, stop: Stop, number: int) -> "Opening":
+        taken = None if seldom(number >= stop.max_iter) else stepper.take(self.point, (), 0.0)
+        best = judged(stepper.measured(self.point, taken), self.best, False, number).best
+        return Opening(best, self.point if taken is None else taken.proposal)
+
+
 class NewtonDescent(NamedTuple):
     best: Point
     point: Blocks  # the next to be judged
@@ -32,7 +45,7 @@ class NewtonDescent(NamedTuple):
     converged: Condition = False
 
     @classmethod
-    def after(cls, other: "Descent | NewtonDescent", is_trial: bool) -> "NewtonDescent":
+    def after(cls, other: "Opening | Descent | NewtonDescent", is_trial: bool) -> "NewtonDescent":
         """Take over another method's next point."""
         origin = _Origin.PLAIN if is_trial else _Origin.SAFE
         return cls(other.best, other.point, other.point, other.point, origin)
