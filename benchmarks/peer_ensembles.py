@@ -74,7 +74,7 @@ def report_ensemble(report, options):
             ours(n_starts=8, executor=pool)  # starts its workers
             ways = {"threads": 1}, {"threads": 2}, {"executor": pool}
             turns = np.array(
-                [[ours(**how) for how in ways] for _ in range(1 if options.quick else 5)]
+                [[ours(**how) for how in ways] for _ in range(1 if options.quick else 15)]
             )
         seconds, (_, threaded, pooled) = np.median(turns[:, 0]), np.median(turns[:, :1] / turns, 0)
         for name, (method, count) in baselines.items():

@@ -9,7 +9,7 @@ import betatensor as bt
 
 pytest.importorskip("llvmlite")
 from betatensor.kernels.backend import KernelBackend
-from betatensor.kernels.replay import player
+from betatensor.kernels.replay import player, sharing
 from betatensor.kernels.running.memory import Memory, Reaches
 
 pytestmark = pytest.mark.filterwarnings("ignore:No cell is observed")
@@ -145,6 +145,26 @@ def test_iterations_in_one_call_are_those_that_python_chooses(seed, cycled):
     for own, expected in zip(alone.blocks, watched.blocks, strict=True):
         np.testing.assert_array_equal(own, expected)
     assert np.all(np.diff(alone.history.time) > 0)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_threads_that_share_a_product_change_no_bit(seed, machine, monkeypatch):
+    rng, original, counts_of_threads = np.random.default_rng(seed), sharing.shared, []
+    x, ranks = positive(tuple(rng.integers(9, 40, 3))), tuple(rng.integers(2, 8, 3))
+    options = {"beta": 1.5, "dtype": rng.choice(["float32", "float64"]), "max_iter": 6, "seed": 0}
+    options |= {"method": rng.choice(["jcomm", "newton"]), "fuse": True, "threads": 3}
+    whole = bt.tucker(x, ranks, **options)
+
+    def spy(instruction, threads, memory):
+        counts_of_threads.append(threads)
+        return original(instruction, threads, memory)
+
+    monkeypatch.setattr(sharing, "shared", spy)
+    monkeypatch.setattr(sharing, "_LEAST_WORK", 1)
+    shared = bt.tucker(x, ranks, **options)
+    assert 3 in counts_of_threads
+    for found, expected in zip(shared.blocks, whole.blocks, strict=True):
+        np.testing.assert_array_equal(found, expected)
 
 
 def test_auto_turns_to_newton_at_the_same_iteration_either_way(cycled):

@@ -33,7 +33,7 @@ WORDS = STRIDES + AXES * OPERANDS
 # The notes on a turn of a cycle: whether it is void, whether it is the last, and its figures.
 NOTES, FIGURES = 8, slice(2, 4)
 
-_BLOCK_ROWS, _BLOCK_TERMS = 4, 96  # of a matrix product; a long sum goes by pieces that stay cached
+BLOCK_ROWS, _BLOCK_TERMS = 4, 96  # of a matrix product; a long sum goes by pieces that stay cached
 
 Dtype = np.dtype[Any]
 
@@ -271,19 +271,20 @@ def matrix_product(dtype: Dtype, code: Code, call: Call) -> None:
     words, lanes = _Words(code, call.instruction), code.machine.lanes(dtype)
     with code.either(words.length(INNER) <= lanes) as (narrow, wide):
         with narrow:
-            _multiply_in_blocks(dtype, code, call, 2 * _BLOCK_ROWS, lanes)
+            _multiply_in_blocks(dtype, code, call, 2 * BLOCK_ROWS, lanes)
         with wide:
-            _multiply_in_blocks(dtype, code, call, _BLOCK_ROWS, 2 * lanes)
+            _multiply_in_blocks(dtype, code, call, BLOCK_ROWS, 2 * lanes)
 
 
 def _multiply_in_blocks(dtype: Dtype, code: Code, call: Call, height: int, lanes: int) -> None:
     words = _Words(code, call.instruction)
     rows, length = words.length(ROWS), words.length(INNER)
     terms, (_, left_step, right_step, _) = words.length(SUMMED), words.strides(SUMMED)
+    end = words.moved(call.addresses, ROWS, rows - 1)[0] + length * dtype.itemsize
 
     def fetch_ahead(left: Value, right: Value) -> None:
         """The operand that may be long: the left of a narrow product, and else the right."""
-        if height > _BLOCK_ROWS:
+        if height > BLOCK_ROWS:
             code.prefetch(left, level=1)
             return
         for line in range(0, lanes * dtype.itemsize, CACHE_LINE):
@@ -312,7 +313,12 @@ def _multiply_in_blocks(dtype: Dtype, code: Code, call: Call, height: int, lanes
                     for own, result in zip(sums, results, strict=True):
                         own.value += code.load(result, dtype, lanes)
                 for own, result in zip(sums, results, strict=True):
-                    _store_exactly(code, result, own.value, length - first)
+                    # Past the last row, another thread may be writing.
+                    with code.either(result + lanes * dtype.itemsize > end) as (last, earlier):
+                        with last:
+                            code.store(result, own.value, length - first)
+                        with earlier:
+                            _store_exactly(code, result, own.value, length - first)
 
 
 def _store_exactly(code: Code, address: Value, vector: Value, count: Value) -> None:

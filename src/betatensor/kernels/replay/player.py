@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 
 from ...threads import team
 from ..language import code
-from ..running.compiler import compiled
+from ..running.compiler import compiled, compiled_for_table
 from ..running.crew import give_way
 from ..running.crew_loop import Turn, in_turn
 from ..running.memory import Indices, Memory, Opaque, aligned_zeros
-from . import loops
+from . import loops, sharing
 from .forms import Leaf, Packed, Packing, flattened, rebuilt
 from .program import Program, Region, program_for, recorded_setting
 from .symbol import Symbol
@@ -109,6 +109,8 @@ class Player:
         table[:, loops.ADDRESSES : loops.STRIDES] = addresses
         self._first = self._memory.packed(table, np.int64, table.shape)
         self._launch = self._memory.kernel(compiled(loops.launch, (), loops.Call()))
+        if team.size() > 1:  # for `sharing`; now, so that a larger shape compiles nothing
+            compiled_for_table(loops.play, (), loops.Stretch())
         self._baton = team.baton()
         self._stages: list[Callable[[], object]] = []
         self._own_data: list[Any] | None = None
@@ -199,29 +201,38 @@ class Player:
         return sum(getattr(leaf, "nbytes", 0) for leaf in data) <= _MOST_BYTES_TO_COPY
 
     def _bind(self, data: Sequence[Any]) -> None:
-        """Point the passes at this data. One that takes several calls goes through Python."""
+        """Point the passes at this data. What takes several calls or threads needs Python."""
         program = self.program
         real = {id(symbol): leaf for symbol, leaf in zip(program.data, data, strict=True)}
-        self._stages, self._calls, done = [], [], 0
+        self._stages, self._calls, done = [], list[object](), 0
         for number, entry in enumerate(program.entries):
-            if not isinstance(entry, Launch):
-                continue
-            for leaf in entry.leaves:
-                if id(leaf) not in real:
-                    real[id(leaf)] = self._array(leaf.view, program.starts[leaf.view.buffer])
-            job = entry.job([real[id(leaf)] for leaf in entry.leaves])
-            if call := entry.kind.single_call(job):
-                self._calls.append(call)
-                self._table[number, 0] = self._launch
-                self._table[number, loops.ADDRESSES + 1 : loops.ADDRESSES + 3] = call.addresses
-            else:
-                total = self._array(entry.total, program.starts[entry.total.buffer])
-                self._stages += [
-                    self._in_turn(loops.play, self._stretch(done, number)),
-                    functools.partial(_run, entry.kind, job, total),
-                ]
+            stage = None
+            if isinstance(entry, Launch):
+                stage = self._bind_pass(number, entry, real)
+            elif number not in program.repeated and (threads := sharing.threads_for(entry)) > 1:
+                self._calls.append(memory := Memory())
+                stage = sharing.shared(self._table[number], threads, memory)
+            if stage is not None:
+                self._stages += [self._in_turn(loops.play, self._stretch(done, number)), stage]
                 done = number + 1
         self._stages.append(self._in_turn(loops.play, self._stretch(done, len(program.entries))))
+
+    def _bind_pass(
+        self, number: int, entry: Launch, real: dict[int, Any]
+    ) -> Callable[[], object] | None:
+        """Put it in the table, or else return what runs it."""
+        starts = self.program.starts
+        for leaf in entry.leaves:
+            if id(leaf) not in real:
+                real[id(leaf)] = self._array(leaf.view, starts[leaf.view.buffer])
+        job = entry.job([real[id(leaf)] for leaf in entry.leaves])
+        if call := entry.kind.single_call(job):
+            self._calls.append(call)
+            self._table[number, 0] = self._launch
+            self._table[number, loops.ADDRESSES + 1 : loops.ADDRESSES + 3] = call.addresses
+            return None
+        total = self._array(entry.total, starts[entry.total.buffer])
+        return functools.partial(_run, entry.kind, job, total)
 
     def _stretch(self, first: int, stop: int) -> loops.Stretch:
         size = loops.WORD * loops.WORDS

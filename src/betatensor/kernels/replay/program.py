@@ -64,7 +64,7 @@ class Program:
             self.results = [
                 self._result(part) for part in (result if self.result_type else [result])
             ]
-        self.entries = tape.entries
+        self.entries, self.repeated = tape.entries, _turns_in_loops(tape.entries)
         self._place_buffers()
         self.loops = list(
             {entry.loop: None for entry in self.entries if isinstance(entry, Instruction)}
@@ -137,11 +137,10 @@ class Program:
         """The table, with a number in place of each loop's address and none for the operands."""
         count, numbers = len(self.entries), {loop: 1 + n for n, loop in enumerate(self.loops)}
         absent, words, operands, furthest = (0, 0, 0, 0), list[int](), list[int](), dict[int, int]()
-        turns = self._turns()
         for number, entry in enumerate(self.entries):
             if isinstance(entry, Instruction):
                 views, spare = entry.operands, [0] * (OPERANDS - len(entry.operands))
-                words += [numbers[entry.loop], turns[number]]
+                words += [numbers[entry.loop], self.repeated.get(number, 1)]
                 words += [axis.length for axis in entry.axes]
                 words += [*absent, *(view.move for view in views), *spare]
                 for axis in entry.axes:
@@ -187,13 +186,14 @@ class Program:
         """Whether its arena is large, and a run takes longer than making a new one."""
         return self.size > _LARGE_ARENA and any(isinstance(e, Launch) for e in self.entries)
 
-    def _turns(self) -> list[int]:
-        """For each entry, those of the innermost loop around it, or 1."""
-        turns = [1] * len(self.entries)
-        for number, entry in enumerate(self.entries):
-            if isinstance(entry, Repeat):
-                turns[number + 1 : number + 1 + entry.length] = [entry.turns] * entry.length
-        return turns
+
+def _turns_in_loops(entries: Sequence[Entry]) -> dict[int, int]:
+    """For each entry within a loop, the turns of the innermost one."""
+    turns: dict[int, int] = {}
+    for number, entry in enumerate(entries):
+        if isinstance(entry, Repeat):
+            turns |= dict.fromkeys(range(number + 1, number + 1 + entry.length), entry.turns)
+    return turns
 
 
 def _given(leaf: Leaf) -> Symbol | Opaque:
