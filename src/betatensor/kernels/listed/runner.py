@@ -22,7 +22,7 @@ Vector = NDArray[Any]
 Matrices = Sequence[NDArray[Any] | None]  # one for each table, padded by its `Nest`
 
 _MOST_WORK = 2**25  # cells times the turns of their loops in one call, to answer an interrupt
-_LEAST_WORK = 2**18  # for each thread, or its sums cost more than it saves
+_LEAST_WORK = 2**21  # for each thread: a shared pass needs Python, and sums for each part
 _CACHE_BYTES = 2**20
 
 
