@@ -92,5 +92,10 @@ def test_threads_do_not_bring_a_small_fit_back_to_python(method, beta, monkeypat
         return original(stepper, state)
 
     monkeypatch.setattr(loop, "_iteration", spy)
-    fit = bt.cp(counts((40, 21), mean=5), 6, beta=beta, method=method, seed=0, threads=4, fuse=True)
-    assert 0 < len(numbers) < fit.n_iter / 3
+    x = counts((40, 21), mean=5)
+    options = {"beta": beta, "method": method, "seed": 0, "threads": 4, "fuse": True}
+    fit = bt.cp(x, 6, **options)
+    assert len(numbers) < fit.n_iter / 3
+    numbers.clear()
+    watched = bt.cp(x, 6, callback=lambda *_: None, **options)
+    assert numbers == list(range(watched.n_iter + 1))
