@@ -121,7 +121,7 @@ class Divergence:
         if self.p_is_data and x is not None:
             return self._squared_error(x, y, weights, with_loss)
         y = self._clipped(y)
-        ratio = None if x is None else x / y
+        ratio = None if x is None else self.backend.quotient(x, y, self.beta - 1)
         if ratio is not None and self.alpha != 1:
             ratio = self.backend.raise_to(ratio, self.alpha)
         terms, factor = self._phi_for(ratio, y, weights) if with_loss else (y, 0.0)

@@ -288,6 +288,10 @@ class Backend:
         base = self._reciprocal(base) if exponent < 0 else base
         return self._root(base) if abs(exponent) == 0.5 else base
 
+    def quotient(self, x: Array, base: Array, exponent: float) -> Array:
+        """`x / base`, for a normal `base` that will be raised to `exponent`. They may share work."""
+        return x / base
+
     def _root(self, array: Array) -> Array:
         return self.xp.sqrt(array)
 

@@ -33,7 +33,7 @@ class Machine(NamedTuple):
     @property
     def has_quick_divider(self) -> bool:
         """Whether a root takes about as long as ten multiply-adds, rather than forty."""
-        return self.cpu.startswith("znver")
+        return self.cpu.startswith("znver") and self.cpu != "znver1"
 
     @property
     def band(self) -> int:

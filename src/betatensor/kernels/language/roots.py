@@ -21,10 +21,12 @@ def sqrt(x: Value) -> Value:
 
 
 def root(x: Value) -> Value:
-    divider_is_idle = x.code.machine.has_quick_divider and not x.code.divides
-    if _is_worth_estimating(x) and not divider_is_idle and not _has_fine_estimate(x):
-        return x * reciprocal_root(x)
-    if divider_is_idle or not _has_fine_estimate(x):
+    by_divider = x.code.machine.has_quick_divider
+    if _is_worth_estimating(x) and (
+        x.register in x.code.rooted or not (by_divider or _has_fine_estimate(x))
+    ):
+        return x * reciprocal_root(x)  # LLVM takes it only once
+    if by_divider or not _has_fine_estimate(x):
         return sqrt(x)
     # Bounding its bits makes the estimate finite at 0, and at -0 too.
     bound = int(np.float32(2.0**100).view(np.uint32))
@@ -34,6 +36,13 @@ def root(x: Value) -> Value:
     # At infinity that is NaN, and this is infinite. Elsewhere it is never the greater.
     if_infinite = x - float(np.finfo(x.dtype).max)
     return where(result > if_infinite, result, if_infinite)
+
+
+def reciprocal(x: Normal) -> Value:
+    """By way of the reciprocal root, which saves a division where a root is needed anyway."""
+    x.code.rooted.add(x.register)
+    of_root = reciprocal_root(x)
+    return of_root * of_root
 
 
 def reciprocal_root(x: Value) -> Value:

@@ -41,6 +41,9 @@ class TracingBackend(Backend):
     def raise_to(self, base: Array, exponent: float) -> Array:
         return elementary.power(base, exponent)
 
+    def quotient(self, x: Array, base: Array, exponent: float) -> Array:
+        return x * roots.reciprocal(self.normal(base)) if abs(exponent) == 0.5 else x / base
+
     def normal(self, array: Array) -> Array:
         return Normal(array.code, array.register, array.dtype)
 

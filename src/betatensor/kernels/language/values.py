@@ -31,7 +31,7 @@ class Emitter:
 
     def __init__(self, machine: Machine, builder: Any) -> None:
         self.machine, self.builder = machine, builder
-        self.divides = False  # whether any code so far does
+        self.rooted: set[Any] = set()  # the registers whose reciprocal root has been taken
 
     def constant(self, number: float, dtype: DTypeLike = np.int64) -> "Value":
         with np.errstate(over="ignore", under="ignore"):
@@ -135,7 +135,6 @@ class Value:
         return self._combine(self, other, "fmul", "mul")
 
     def __truediv__(self, other: Operand) -> "Value":
-        self.code.divides = True
         return self._combine(self, other, "fdiv", "")
 
     def __rtruediv__(self, other: Operand) -> "Value":
