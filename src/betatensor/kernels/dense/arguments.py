@@ -100,7 +100,7 @@ class _Builder:
         model = self._side(axis, 0, stretch)
         packed_already = Side(Rows(), model.packed, model.rank)
         partners = (
-            packed_already if partner is edge.model else self._side(axis, 1 + k, stretch)
+            packed_already if edge.is_model(partner) else self._side(axis, 1 + k, stretch)
             for k, partner in enumerate(edge.partners)
         )
         sums = (
