@@ -14,7 +14,6 @@ from ..running.compiler import Kernel, compiled
 from .products import Blocking, Product
 
 _STRIP = 4  # rows; more would be no faster, and slower to compile
-_HALF = _STRIP // 2
 
 
 class Tile(NamedTuple):
@@ -62,8 +61,9 @@ class _Strip:
             whole = where(rows == 0, 0, whole)
             self._visit_interleaved(whole)
         else:
-            rows = self._rows & -_HALF
-            self._visit_in_turn(rows, whole)
+            height = 1 if code.machine.halves_vectors else _STRIP // 2
+            rows = self._rows & -height
+            self._visit_in_turn(rows, height, whole)
         self._visit_the_rest(rows, whole, (columns + (width - 1)) & -width)
         return self._visits.total()
 
@@ -78,17 +78,17 @@ class _Strip:
             ready.value = self._model(minimum(column + width, whole - width))
             self._fetch_ahead(column)
 
-    def _visit_in_turn(self, rows: Value, whole: Value) -> None:
+    def _visit_in_turn(self, rows: Value, height: int, whole: Value) -> None:
         """With few registers, the model and a formula on data each need all of them."""
         code, width = self._code, self._width
         for column in code.range(0, whole, width):
             self._fetch_ahead(column)
             self._store_model(column)
-        for top in code.range(0, rows, _HALF):
-            pair = [top + row for row in range(_HALF)]
+        for top in code.range(0, rows, height):
+            together = [top + row for row in range(height)]
             for column in code.range(0, whole, width):
-                y = joined([self._stored_model(row, column, width) for row in pair])
-                self._visits.visit(pair, column, width, y)
+                y = joined([self._stored_model(row, column, width) for row in together])
+                self._visits.visit(together, column, width, y)
 
     def _store_model(self, column: Value) -> None:
         """It waits where the formula's first result will go."""

@@ -31,9 +31,14 @@ class Machine(NamedTuple):
         raise RuntimeError(f"its processor, {cpu}, has neither AVX2 nor NEON")
 
     @property
+    def halves_vectors(self) -> bool:
+        """Whether each instruction runs as two, so that one vector does the work of a pair."""
+        return self.cpu == "znver1"
+
+    @property
     def has_quick_divider(self) -> bool:
-        """Whether a root takes about as long as ten multiply-adds, rather than forty."""
-        return self.cpu.startswith("znver") and self.cpu != "znver1"
+        """Whether a root takes about as long as ten multiply-adds, and runs beside them."""
+        return self.cpu.startswith("znver") and not self.halves_vectors
 
     @property
     def band(self) -> int:
