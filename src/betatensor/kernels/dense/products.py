@@ -13,7 +13,7 @@ from ..language.code import Code, Int, Rows, Variable
 from ..language.machine import CACHE_LINE, Machine
 from ..language.values import Value, lane_sums
 
-_ROW_BYTES = 2048  # two tiles about fill the first-level cache
+_TILE_BYTES = 2**14  # two tiles about fill the first-level cache
 
 
 class Stretch(NamedTuple):
@@ -61,7 +61,7 @@ class Blocking(NamedTuple):
 
     @property
     def tile_columns(self) -> int:
-        return _ROW_BYTES // self.size
+        return _TILE_BYTES // (self.band * self.size)
 
     @property
     def tile_stride(self) -> int:
