@@ -3,6 +3,7 @@
 import gc
 import weakref
 
+import numpy as np
 import pytest
 
 import betatensor as bt
@@ -10,6 +11,9 @@ import betatensor as bt
 pytest.importorskip("llvmlite")
 from betatensor.kernels.backend import KernelBackend
 from betatensor.kernels.replay import player
+from betatensor.kernels.replay.loops import SLACK
+from betatensor.kernels.replay.placement import placed
+from betatensor.kernels.replay.views import Buffer
 
 
 @pytest.fixture(autouse=True)
@@ -56,3 +60,23 @@ def test_a_fit_holds_one_large_arena_at_a_time_and_none_at_its_end(monkeypatch, 
     assert len(players) >= 3
     assert set(large) == {1}
     assert not any(own() for own in players)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_buffers_share_memory_only_if_their_lives_do_not_meet(seed):
+    rng, lives = np.random.default_rng(seed), {}
+    for born in rng.integers(100, size=80).tolist():
+        buffer = Buffer(np.dtype(rng.choice(["f4", "f8"])), int(rng.choice([1, 50, 700, 9000])))
+        lives[buffer] = range(born, born + int(rng.integers(1, 20)))
+    starts, end = placed(lives, 128)
+
+    busiest = 0
+    for entry in range(120):
+        users = np.zeros(end, int)
+        for buffer in (own for own, life in lives.items() if entry in life):
+            stop = starts[buffer] + buffer.size * buffer.dtype.itemsize + SLACK
+            assert 128 <= starts[buffer] < stop <= end
+            users[starts[buffer] : stop] += 1
+        assert users.max() <= 1
+        busiest = max(busiest, users.sum())
+    assert end < 1.5 * busiest

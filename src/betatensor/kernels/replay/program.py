@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -15,6 +14,7 @@ from ..running.memory import Opaque, Reaches
 from . import loops
 from .forms import Leaf, Packing, flattened, rebuilt, room_for
 from .operations import copy_into
+from .placement import placed
 from .recorder import Recorder
 from .symbol import Symbol, view_of
 from .tape import OPERANDS, Entry, Instruction, Launch, Repeat, Tape, Unrecordable, current
@@ -83,21 +83,20 @@ class Program:
     def _result(self, part: Any) -> Region:
         """An array that fills a buffer of its own is made in its place. Others are copied there."""
         symbols: list[Symbol] = []
-        packing, placed = Packing.of(flattened(part, symbols)), list[Symbol]()
+        packing, in_place = Packing.of(flattened(part, symbols)), list[Symbol]()
         for view, leaf in zip(map(view_of, symbols), packing.leaves, strict=True):
             buffer = view.buffer
             is_free = not (buffer.is_given or buffer in self.starts)
-            is_free &= all(buffer is not other.view.buffer for other in placed)
+            is_free &= all(buffer is not other.view.buffer for other in in_place)
             if not (
                 is_free and view.is_packed(leaf.order) and buffer.size == math.prod(view.shape)
             ):
                 source, view = view, View.fresh(view.dtype, view.shape, leaf.order)
                 copy_into(view, source)
-            placed.append(Symbol(view))
-        return self._region(packing, placed)
+            in_place.append(Symbol(view))
+        return self._region(packing, in_place)
 
     def _place_buffers(self) -> None:
-        """A buffer takes the place of one of its size that nothing will read again."""
         data = {leaf.view for leaf in self.data if isinstance(leaf, Symbol)}
         first, last, loops_open = dict[Buffer, int](), dict[Buffer, int](), list[range]()
         for number, entry in enumerate(self.entries):
@@ -114,24 +113,13 @@ class Program:
                 ends = (body[-1] for body in loops_open if born not in body)
                 last[view.buffer] = max(next(ends, number), last.get(view.buffer, 0))
 
-        for buffer in first:
-            if buffer.is_given and buffer not in self.starts:
-                self.starts[buffer] = self._new_room(buffer)
-        free, leaving = defaultdict[int, list[int]](list), defaultdict[int, list[Buffer]](list)
-        released = 0
-        for buffer, born in first.items():
-            while released < born:
-                for ended in leaving.pop(released, ()):
-                    free[room_for(ended.size, ended.dtype)].append(self.starts[ended])
-                released += 1
-            if buffer not in self.starts:
-                spare = free[room_for(buffer.size, buffer.dtype)]
-                self.starts[buffer] = spare.pop() if spare else self._new_room(buffer)
-                leaving[last[buffer]].append(buffer)
-
-    def _new_room(self, buffer: Buffer) -> int:
-        start, self.size = self.size, self.size + room_for(buffer.size, buffer.dtype)
-        return start
+        lives = {b: range(first[b], last[b] + 1) for b in first if b not in self.starts}
+        for constant in [buffer for buffer in lives if buffer.is_given]:
+            self.starts[constant] = self.size
+            self.size += room_for(constant.size, constant.dtype)
+            del lives[constant]
+        starts, self.size = placed(lives, self.size)
+        self.starts |= starts
 
     def _tabulate(self) -> None:
         """The table, with a number in place of each loop's address and none for the operands."""
