@@ -37,7 +37,7 @@ def watch(monkeypatch, owner, name):
 
 
 def test_the_sums_of_the_first_pass_are_freed(monkeypatch, rng):
-    monkeypatch.setattr("betatensor.kernels.replay.program.Program.pays", False)
+    monkeypatch.setattr("betatensor.kernels.replay.player._LARGEST_ARENA", -1)
     sums, alive = watch(monkeypatch, KernelBackend, "allocate"), []
 
     def callback(*_):

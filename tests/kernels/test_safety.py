@@ -62,7 +62,7 @@ def guarded_buffers(request, end, monkeypatch):
         return result
 
     if request.param == "passes":  # without a replay, each array of a pass has pages of its own
-        monkeypatch.setattr("betatensor.kernels.replay.program.Program.pays", False)
+        monkeypatch.setattr("betatensor.kernels.replay.player._LARGEST_ARENA", -1)
     monkeypatch.setattr(Memory, "_address", address)
     monkeypatch.setattr(Memory, "scratch", lambda m, size: address(m, np.zeros(size, np.uint8)))
     monkeypatch.setattr(Kernel, "__call__", call)

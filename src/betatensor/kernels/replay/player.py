@@ -22,7 +22,7 @@ from .tape import Launch
 from .views import View
 
 _MOST_PLAYERS = 8  # that a team keeps
-_MOST_BYTES_TO_COPY = 2**21
+_LARGEST_ARENA, _MOST_COPIED, _MOST_DATA_COPIED = 2**26, 2**22, 2**21  # bytes
 _UNKNOWN = object()
 
 _Argument = tuple[Any, Packing, list[Any]]  # a value, its form, and its arrays
@@ -56,7 +56,8 @@ class Replayed:
             if program and program.is_heavy:  # it seldom alternates with another such
                 for old in [k for k, own in players.items() if own and own.program.is_heavy]:
                     del players[old]
-            players[key] = Player(program) if program and program.pays else None
+            _, _, data = arguments[0]
+            players[key] = Player(program) if program and _pays(program, data) else None
         return players[key]
 
     def _argument(self, place: int, value: Any) -> _Argument:
@@ -72,6 +73,15 @@ class Replayed:
             packing = Packing.of(flattened(value, leaves, recorded_setting))
         last = self._last[place] = value, packing, leaves
         return last
+
+
+def _pays(program: Program, data: Sequence[Any]) -> bool:
+    """On large arrays Python costs little, while NumPy copies less and frees its memory.
+
+    A sparse fit may copy as much as its indices take, since that adds little to what it holds.
+    """
+    listed = sum(leaf.positions.nbytes for leaf in data if isinstance(leaf, Indices))
+    return program.size <= _LARGEST_ARENA and program.copied <= max(_MOST_COPIED, listed)
 
 
 def _are_like_arrays(new: Any, old: Any) -> bool:
@@ -198,7 +208,7 @@ class Player:
     def _is_cheap_to_copy(self, data: Sequence[Any]) -> bool:
         if any(isinstance(leaf, Indices) for leaf in data):  # they are checked as they are bound
             return False
-        return sum(getattr(leaf, "nbytes", 0) for leaf in data) <= _MOST_BYTES_TO_COPY
+        return sum(getattr(leaf, "nbytes", 0) for leaf in data) <= _MOST_DATA_COPIED
 
     def _bind(self, data: Sequence[Any]) -> None:
         """Point the passes at this data. What takes several calls or threads needs Python."""

@@ -20,8 +20,7 @@ from .symbol import Symbol, view_of
 from .tape import OPERANDS, Entry, Instruction, Launch, Repeat, Tape, Unrecordable, current
 from .views import Buffer, View, packed_strides
 
-_LARGEST_ARENA, _MOST_COPIED = 2**26, 2**22  # bytes
-_LARGE_ARENA = 2**19
+_LARGE_ARENA = 2**19  # bytes
 
 
 class Region(NamedTuple):
@@ -164,10 +163,9 @@ class Program:
         self.reaches = Reaches(firsts, stops, starts, starts + sizes * itemsizes)
 
     @property
-    def pays(self) -> bool:
-        """On large arrays Python costs little, while NumPy copies less and frees its memory."""
-        copied = sum(region.packing.size for region in (*self.arguments, *self.results))
-        return self.size <= _LARGEST_ARENA and copied <= _MOST_COPIED
+    def copied(self) -> int:
+        """The bytes that each run takes in and gives out."""
+        return sum(region.packing.size for region in (*self.arguments, *self.results))
 
     @property
     def is_heavy(self) -> bool:
