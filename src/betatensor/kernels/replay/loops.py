@@ -283,14 +283,15 @@ def _multiply_in_blocks(dtype: Dtype, code: Code, call: Call, height: int, lanes
     end = words.moved(call.addresses, ROWS, rows - 1)[0] + length * dtype.itemsize
 
     def fetch_ahead(left: Value, right: Value) -> None:
-        """The operand that may be long: the left of a narrow product, and else the right."""
-        if height > BLOCK_ROWS:
-            code.prefetch(left, level=1)
-            return
-        for line in range(0, lanes * dtype.itemsize, CACHE_LINE):
-            code.prefetch(right + (_BLOCK_TERMS * right_step + line), level=1)
+        """The right operand of a narrow product is seldom long."""
+        code.prefetch(left, level=1)
+        if height == BLOCK_ROWS:
+            for line in range(0, lanes * dtype.itemsize, CACHE_LINE):
+                code.prefetch(right + (_BLOCK_TERMS * right_step + line), level=1)
 
-    for first_term in code.range(0, terms, _BLOCK_TERMS):
+    # A short second piece would not be worth another trip through the left operand.
+    piece = where(terms < 2 * _BLOCK_TERMS, terms, _BLOCK_TERMS)
+    for first_term in code.range(0, terms, piece):
         addresses = words.moved(call.addresses, SUMMED, first_term)
         for top in code.range(0, rows, height):
             # Past the last row, that row is made again.
@@ -302,7 +303,7 @@ def _multiply_in_blocks(dtype: Dtype, code: Code, call: Call, height: int, lanes
                 sums = [Variable(code.zeros(dtype, lanes)) for _ in block]
                 down = Variable(code.constant(0))
                 right = Variable(addresses[2] + first * dtype.itemsize)
-                for _ in code.range(0, minimum(terms - first_term, _BLOCK_TERMS)):
+                for _ in code.range(0, minimum(terms - first_term, piece)):
                     vector = code.load(right.value, dtype, lanes)
                     for own, (_, left, *_) in zip(sums, corners, strict=True):
                         own.value += code.load(left + down.value, dtype) * vector
