@@ -9,7 +9,7 @@ import numpy as np
 
 from . import x86
 from .float_bits import Normal, halved
-from .values import Value, intrinsic, minimum, where
+from .values import Operand, Value, intrinsic, minimum, where
 
 _EXPONENT_OFFSET = 0x5FE6EB50C7B537A9
 _SERIES: tuple[Any, ...] = 1 / 2, 3 / 8, 5 / 16, 35 / 128  # of 1/√(1 − e), after its first term
@@ -25,7 +25,7 @@ def root(x: Value) -> Value:
     if _is_worth_estimating(x) and (
         x.register in x.code.rooted or not (by_divider or _has_fine_estimate(x))
     ):
-        return x * reciprocal_root(x)  # LLVM takes it only once
+        return _without_the_divider(x, times=x)  # LLVM makes each estimate only once
     if by_divider or not _has_fine_estimate(x):
         return sqrt(x)
     # Bounding its bits makes the estimate finite at 0, and at -0 too.
@@ -64,10 +64,12 @@ def _is_worth_estimating(x: Value) -> bool:
     return isinstance(x, Normal) and (x86.fills(x, 32) or x86.fills(x, 64))
 
 
-def _without_the_divider(x: Value) -> Value:
+def _without_the_divider(x: Value, times: Operand = 1.0) -> Value:
+    """times/√x."""
     if x.dtype == np.float32:
         estimate = x86.avx512("rsqrt14", x) if x86.fills(x, 64) else x86.avx2("rsqrt", x)
-        return estimate + estimate * (0.5 - x * estimate * halved(estimate))
+        result = times * estimate
+        return result + result * (0.5 - x * estimate * halved(estimate))
     # Halving and negating the exponent, with the mantissa in tow, is right to 3.5%.
     estimate = (_EXPONENT_OFFSET - (x.view(np.uint64) >> 1)).view(np.float64)
     for terms in (4, 2):
@@ -76,7 +78,7 @@ def _without_the_divider(x: Value) -> Value:
         for term in reversed(lower):
             series = series * error + term
         estimate += estimate * error * series
-    return estimate
+    return times * estimate
 
 
 def _has_fine_estimate(x: Value) -> bool:
