@@ -179,6 +179,12 @@ class Code(Emitter):
                 loaded.value = Value(self, self.invoke(name, zeros.register.type, registers), dtype)
         return loaded.value
 
+    def load_constant(self, address: Value, dtype: DTypeLike, lanes: int | None) -> Value:
+        """Floats that no store of this kernel changes, so LLVM need not read them again after one."""
+        loaded = self.load(address, dtype, lanes)
+        loaded.register.set_metadata("invariant.load", self.builder.module.add_metadata([]))
+        return loaded
+
     def store(self, address: Value, value: Value, count: Value | None = None) -> None:
         """With `count`, only that many numbers are stored."""
         pointer = self._pointer(address, value.register.type)

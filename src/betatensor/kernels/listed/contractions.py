@@ -13,8 +13,8 @@ from ..language.machine import CACHE_LINE
 from ..language.values import Value, lane_sums, minimum, total
 from .nest import Loops
 
-_UNROLLED = 16  # turns
-_AHEAD = 12  # cells
+_UNROLLED = 32  # turns
+_AHEAD, _FETCHED_LINES = 12, 16  # cells, and the most of a row
 
 Tables = tuple[Int, ...]  # their addresses
 
@@ -139,7 +139,7 @@ class _Rows:
                 entries = math.prod(loops.lengths[loop] for loop in loops.of_table(table))
                 size = entries * loops.dtype.itemsize
                 row = addresses[table] + self._row(table, later) * size
-                for line in range(0, min(size, _UNROLLED * CACHE_LINE), CACHE_LINE):
+                for line in range(0, min(size, _FETCHED_LINES * CACHE_LINE), CACHE_LINE):
                     self._code.prefetch(row + line, level=1)
 
     def _cells(self, start: Value, stop: Value) -> Iterator[Value]:
@@ -232,4 +232,4 @@ class _Rows:
 
     def _loaded(self, table: int) -> Value:
         address = self._tables[table] + self.place(table)
-        return self._code.load(address, self._loops.dtype, self.lanes_of(table))
+        return self._code.load_constant(address, self._loops.dtype, self.lanes_of(table))
