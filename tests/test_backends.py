@@ -70,13 +70,13 @@ def test_the_updates_keep_to_the_array_api(model, method, case, device, monkeypa
         np.testing.assert_allclose(strict.from_strict(array), wanted, rtol=1e-10)
 
 
-def test_importing_loads_no_optional_package():
+def test_a_small_dense_fit_loads_no_optional_or_slow_package():
     code = "import sys, betatensor as bt; bt.cp([[1, 2], [3, 4]], 1); print(*sys.modules)"
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
     optional = {"torch", "jax", "pandas", "matplotlib", "dask", "xarray", "h5py", "tensorly"}
-    optional.add("llvmlite")
+    optional |= {"llvmlite", "numpy.ma", "scipy.io", "scipy.optimize", "scipy.sparse"}
     assert "betatensor" in loaded.stdout.split()
     assert not optional & set(loaded.stdout.split())
 

@@ -14,7 +14,7 @@ from .api import cp, tucker
 from .backends import Array, to_numpy
 from .extras import require
 from .fit import Fit
-from .intake.containers import unpack
+from .intake.containers import is_masked_array, unpack
 from .labels import Labels, labels_of
 from .options import OPTIONS, Strength, with_help_for
 
@@ -256,7 +256,7 @@ class _EveryRowHasSettled:
 def _is_plain(X: Any) -> bool:
     """Whether scikit-learn can convert `X` without losing a mask, labels or sparsity."""
     array, axes = unpack("X", X)
-    if axes or isinstance(array, np.ma.MaskedArray):
+    if axes or is_masked_array(array):
         return False
     return isinstance(X, np.ndarray | list | tuple) or scipy.sparse.issparse(X)
 

@@ -289,7 +289,7 @@ class Backend:
         return self._root(base) if abs(exponent) == 0.5 else base
 
     def quotient(self, x: Array, base: Array, exponent: float) -> Array:
-        """`x / base`, for a normal `base` that will be raised to `exponent`. They may share work."""
+        """`x / base`, for a normal `base` whose power to `exponent` may share some work."""
         return x / base
 
     def _root(self, array: Array) -> Array:

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Any, ClassVar
 
 import numpy as np
-import scipy.sparse
+import scipy  # it loads each part on first use, and `sparse` takes longer than all of NumPy
 
 from ..threads import blas, team
 from ..threads.quota import within_quota

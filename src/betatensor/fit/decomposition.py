@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..backends import to_numpy
-from ..intake.containers import unpack
+from ..intake.containers import is_masked_array, unpack
 from ..labels import Axes, Axis, axes_of, lenient
 from ..sparse_tensor import SparseTensor
 from .result import Fit
@@ -24,7 +24,7 @@ class Block(NamedTuple):
             raise TypeError(
                 f"{name} must hold real numbers, but is a {type(given).__name__} of {values.dtype}."
             )
-        if isinstance(array, np.ma.MaskedArray):
+        if is_masked_array(array):
             values = np.where(array.mask, np.nan, values)
         return cls(values, lenient(axes) if axes else tuple(map(Axis, values.shape)))
 

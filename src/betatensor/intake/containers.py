@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from ..backends import is_remote, to_numpy
 from ..extras import is_instance
@@ -78,6 +77,10 @@ def is_sharded(array: Any) -> bool:
     return is_instance(array, "dask.array", "Array")
 
 
+def is_masked_array(array: Any) -> bool:
+    return is_instance(array, "numpy.ma", "MaskedArray")
+
+
 def is_xarray(array: Any) -> bool:
     return is_instance(array, "xarray", "DataArray")
 
@@ -109,7 +112,7 @@ def _holds_more_than_numbers(nested: Sequence[Any]) -> bool:
     """Whether nested lists hold masks or labels, which NumPy would drop."""
     one_of_each_type = dict(zip(map(type, nested), nested, strict=True)).values()
     for item in one_of_each_type:
-        if isinstance(item, np.ma.MaskedArray) or is_xarray(item) or _is_pandas(item):
+        if is_masked_array(item) or is_xarray(item) or _is_pandas(item):
             return True
     if not any(isinstance(item, list | tuple) for item in one_of_each_type):
         return False
@@ -122,7 +125,7 @@ def _stack(name: str, items: Sequence[Any]) -> Contents:
     first = contents[0].axes
     slices = []
     for array, axes in contents:
-        if not isinstance(array, np.ma.MaskedArray):
+        if not is_masked_array(array):
             array = _as_numpy(name, array)
         if first and axes and len(axes) == len(first):
             arrangement = line_up(f"A slice of {name}", lenient(axes), "the first", first)
@@ -143,7 +146,7 @@ def _as_numpy(name: str, array: Any) -> Any:
 
 
 def _as_sparse_tensor(name: str, array: Any) -> SparseTensor | None:
-    if scipy.sparse.issparse(array):
+    if any(is_instance(array, "scipy.sparse", kind) for kind in ("sparray", "spmatrix")):
         listed = array.tocoo(copy=False)
         return borrowed(listed.coords, listed.data, listed.shape)
     if is_instance(array, "sparse", "SparseArray"):

@@ -9,7 +9,7 @@ import numpy as np
 from ..backends import Backend, beside, home_of, is_remote, precision_of
 from ..labels import Axes, Axis, Labels, labels_of, lenient
 from ..sparse_tensor import SparseTensor, cell_keys, on_cells_of
-from .containers import is_sharded, is_xarray, plain, unpack, without_graph
+from .containers import is_masked_array, is_sharded, is_xarray, plain, unpack, without_graph
 from .copies import Copies, on_host
 from .lining_up import SAME_LABELS, Arrangement, Leeway, line_up
 from .selectors import checked_mask, checked_weights
@@ -57,7 +57,7 @@ class Source:
         shape = tuple(values.shape)
         mask = checked_mask(_lined_up("mask", mask, target, wanted), shape)
         weights = checked_weights(_lined_up("cell_weights", cell_weights, target, wanted), shape)
-        if isinstance(array, np.ma.MaskedArray) and np.ma.is_masked(array):
+        if is_masked_array(array) and np.ma.is_masked(array):
             mask = _both(mask, ~np.ma.getmaskarray(array))
         if isinstance(values, SparseTensor):
             if values.absent == "missing":
@@ -156,7 +156,7 @@ def _lined_up(name: str, given: Any, target: str, wanted: Axes | None) -> Any:
     if given is None:
         return None
     array, axes = unpack(name, given)
-    array = plain(name, array.filled(0) if isinstance(array, np.ma.MaskedArray) else array)
+    array = plain(name, array.filled(0) if is_masked_array(array) else array)
     if not (axes and wanted) or len(axes) > len(wanted):
         return array
     leeway: Leeway = frozenset({"extra"})

@@ -5,8 +5,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-import scipy.io
-import scipy.sparse
+import scipy
 from numpy.typing import NDArray
 
 from ...sparse_tensor import SparseTensor

@@ -180,7 +180,7 @@ class Code(Emitter):
         return loaded.value
 
     def load_constant(self, address: Value, dtype: DTypeLike, lanes: int | None) -> Value:
-        """Floats that no store of this kernel changes, so LLVM need not read them again after one."""
+        """Floats that this kernel never changes, so LLVM need not read them again after a store."""
         loaded = self.load(address, dtype, lanes)
         loaded.register.set_metadata("invariant.load", self.builder.module.add_metadata([]))
         return loaded

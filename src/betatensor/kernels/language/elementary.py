@@ -11,7 +11,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import Chebyshev, Polynomial
 from numpy.typing import NDArray
 
 from . import x86
@@ -142,4 +141,5 @@ def _economised(
 
 @functools.cache
 def _chebyshev(degree: int, low: float, high: float) -> NDArray[Any]:
-    return Chebyshev.basis(degree, [low, high]).convert(kind=Polynomial).coef
+    basis = np.polynomial.Chebyshev.basis(degree, [low, high])  # NumPy imports that on first use
+    return basis.convert(kind=np.polynomial.Polynomial).coef
