@@ -78,8 +78,8 @@ def assert_sound(fit, rounding=1e-10):
     assert np.all(np.diff(losses) <= rounding * (losses[:-1] + 1e-4 * losses[0]))
 
 
-def assert_same_fit(first, second, rtol=1e-9):
-    np.testing.assert_allclose(first.history.loss, second.history.loss, rtol=rtol)
+def assert_same_fit(first, second, rtol=1e-9, negligible_loss=0):
+    np.testing.assert_allclose(first.history.loss, second.history.loss, rtol, negligible_loss)
     expected = model_of(second)
     np.testing.assert_allclose(
         model_of(first), expected, rtol=100 * rtol, atol=rtol * expected.max()

@@ -5,7 +5,16 @@ import ctypes
 import numpy as np
 import oracle
 import pytest
-from cases import MODELS, assert_same_fit, counts, listed, need_kernels, positive, start_for
+from cases import (
+    MODELS,
+    assert_same_fit,
+    counts,
+    listed,
+    need_kernels,
+    positive,
+    start_for,
+    use_machine,
+)
 
 import betatensor as bt
 from betatensor.model import Model
@@ -123,6 +132,37 @@ def test_tucker_with_its_last_contraction_in_the_loop(shape, beta, backend, mach
             positive(shape), subscripts, sizes, beta=beta, backend=backend, threads=2
         )
     assert expanded
+
+
+def test_a_side_that_is_model_and_partner_is_expanded_once(monkeypatch):
+    need_kernels()
+    monkeypatch.setattr("betatensor.layouts.fused.dense._FEWEST_ENTRIES", 0)
+    from betatensor.kernels.dense.arguments import _Builder
+
+    original, builders = _Builder._factors, []
+    monkeypatch.setattr(_Builder, "_factors", lambda *a: builders.append(a[0]) or original(*a))
+    options = {"beta": 1, "method": "jcomm", "layout": "dense", "max_iter": 2, "fuse": True}
+    shape, ranks = (30, 20, 101, 3), (5, 6, 3, 2)
+    for cut in possible_cuts(Model.tucker(shape, ranks)):
+        monkeypatch.setattr("betatensor.layouts.building.plan_cut", lambda *_, cut=cut: cut)
+        bt.tucker(positive(shape), ranks, **options)
+    assert len(builders) == len(set(builders)) > 0
+
+
+@pytest.mark.parametrize("cpu", ["znver1", "znver3"])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("beta", [0.5, 1, 1.5])
+def test_what_depends_on_the_name_of_the_processor(cpu, dtype, beta, monkeypatch):
+    use_machine("avx2", monkeypatch)
+    from betatensor.kernels.running import compiler, object_code
+
+    plain, target_for = compiler.host(), object_code._shared_target
+    monkeypatch.setattr(compiler, "_detected", lambda: plain._replace(cpu=cpu))
+    monkeypatch.setattr(object_code, "_shared_target", lambda _: target_for(plain))
+    monkeypatch.setenv("BETATENSOR_CACHE", "")
+    for layout in ("dense", "sparse"):
+        x = counts((7, 300)) + np.eye(7, 300)
+        assert_paths_agree(x, "ir,jr->ij", {"r": 3}, beta=beta, dtype=dtype, layout=layout)
 
 
 @pytest.mark.parametrize("rank", [2, 17])

@@ -67,6 +67,7 @@ def listing_for(other, dtype, monkeypatch):
     monkeypatch.setattr(compiler, "_compiled", lambda order: orders.add(order) or original(order))
     x, options = counts((70, 3, 5)).astype(np.uint8), {"dtype": dtype, "fuse": True, "max_iter": 1}
     bt.cp(x, 3, beta=1.2, mask=x < 3, threads=2, **options)
+    bt.cp(x, 3, beta=1.5, **options)
     bt.tucker(listed(x), 3, beta=0.5, **options)
     assert len(orders) >= 6
     modules = (object_code.module_of(other, *order.function()) for order in orders)

@@ -57,10 +57,10 @@ def test_expm1(dtype):
     assert_within(4, in_kernel(elementary.expm1, x), np.expm1, x)
 
 
-def test_a_root_beside_a_division(dtype):
-    """With the divider busy, AVX-512 refines an estimate instead."""
+def test_a_root(dtype):
+    """Where the divider is slow, AVX-512 refines an estimate instead."""
     x = whole_range(dtype)
-    assert_within(2, in_kernel(lambda y: elementary.power(y / 1.0, 0.5), x), np.sqrt, x)
+    assert_within(2, in_kernel(lambda y: elementary.power(y, 0.5), x), np.sqrt, x)
 
 
 def test_log2_of_one_abnormal_number_in_any_lane(dtype):
@@ -82,7 +82,7 @@ def test_power(dtype, exponent):
 @pytest.mark.parametrize("exponent", [-0.9, -0.5, 0.5, 1.5, "log2"])
 def test_the_shortcuts_for_normal_numbers(dtype, exponent):
     def ours(y):
-        y = TracingBackend(np.dtype(dtype).name).normal(y / 1.0)
+        y = TracingBackend(np.dtype(dtype).name).normal(y)
         return elementary.log2(y) if exponent == "log2" else elementary.power(y, exponent)
 
     def exact(wide):
@@ -91,3 +91,20 @@ def test_the_shortcuts_for_normal_numbers(dtype, exponent):
     x = whole_range(dtype)
     x = x[(x >= np.finfo(dtype).tiny) & (x <= 1 / np.finfo(dtype).tiny)]
     assert_within(6, in_kernel(ours, x), exact, x)
+
+
+@pytest.mark.parametrize("exponent", [-0.5, 0.5, 1.2])
+def test_a_quotient_and_the_power_that_shares_its_work(dtype, exponent):
+    backend = TracingBackend(np.dtype(dtype).name)
+
+    def quotient(y):
+        return backend.quotient(y.code.constant(0.75, dtype), y, exponent)
+
+    def power_after_it(y):
+        quotient(y)
+        return backend.raise_to(backend.normal(y), exponent)
+
+    x = whole_range(dtype)
+    x = x[(x >= np.finfo(dtype).tiny) & (x <= 0.5 / np.finfo(dtype).tiny)]
+    assert_within(10, in_kernel(quotient, x), lambda wide: 0.75 / wide, x)
+    assert_within(6, in_kernel(power_after_it, x), lambda wide: wide ** np.longdouble(exponent), x)

@@ -84,6 +84,28 @@ def test_random_operations_on_random_views(seed, machine, replays):
     assert replays == [True, True]
 
 
+def product(_, left, right):
+    return left @ right
+
+
+@pytest.mark.parametrize("terms", [96, 100, 191, 192, 200, 400])
+@pytest.mark.parametrize("columns", [3, 10, 37])
+def test_a_product_whose_sum_may_go_by_pieces(terms, columns, machine, replays, rng):
+    left, right = rng.random((21, terms)), rng.random((terms, columns))
+    found = KernelBackend("float64").compile(product)(None, left, right)
+    np.testing.assert_allclose(found, left @ right, rtol=1e-13)
+    assert replays == [True]
+
+
+@pytest.mark.parametrize(("layout", "is_replayed"), [("sparse", True), ("dense", False)])
+def test_only_a_sparse_fit_may_copy_more_than_the_usual_limit(
+    layout, is_replayed, replays, monkeypatch
+):
+    monkeypatch.setattr(player, "_MOST_COPIED", 0)
+    bt.cp(counts((200, 200)), 1, layout=layout, method="jcomm", max_iter=2, fuse=True)
+    assert set(replays) == {is_replayed}
+
+
 def random_fit(seed):
     rng = np.random.default_rng(seed)
     model, shape = ["cp", "tucker"][seed % 2], tuple(rng.integers(5, 14, rng.integers(2, 5)))

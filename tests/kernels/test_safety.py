@@ -76,7 +76,8 @@ def test_data_at_a_protected_page(shape, dtype, end, machine):
     options = {"beta": 1.5, "dtype": "float32", "seed": 0, "max_iter": 2, "layout": "dense"}
     expected = bt.cp(x, 3, mask=mask, cell_weights=x, fuse=False, **options)
     x, mask = guarded(x, end), guarded(mask, end)
-    assert_same_fit(bt.cp(x, 3, mask=mask, cell_weights=x, fuse=True, **options), expected, 1e-3)
+    fit = bt.cp(x, 3, mask=mask, cell_weights=x, fuse=True, **options)
+    assert_same_fit(fit, expected, 1e-3, negligible_loss=1e-11)  # three cells are fitted exactly
 
 
 @pytest.mark.usefixtures("guarded_buffers", "machine")

@@ -22,10 +22,9 @@ def sqrt(x: Value) -> Value:
 
 def root(x: Value) -> Value:
     by_divider = x.code.machine.has_quick_divider
-    if _is_worth_estimating(x) and (
-        x.register in x.code.rooted or not (by_divider or _has_fine_estimate(x))
-    ):
-        return _without_the_divider(x, times=x)  # LLVM makes each estimate only once
+    is_half_done = x.register in x.code.rooted  # since LLVM makes each estimate only once
+    if _is_worth_estimating(x) and (is_half_done or not (by_divider or _has_fine_estimate(x))):
+        return _without_the_divider(x, times=x)
     if by_divider or not _has_fine_estimate(x):
         return sqrt(x)
     # Bounding its bits makes the estimate finite at 0, and at -0 too.
