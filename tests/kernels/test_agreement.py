@@ -74,13 +74,13 @@ def random_case(seed):
     return stored(x, rng), subscripts, sizes, options
 
 
-def assert_paths_agree(x, subscripts, sizes, **options):
+def assert_paths_agree(x, subscripts, sizes, negligible_loss=0, **options):
     options = {"seed": 0, "max_iter": 2, "extrapolate": "none", "tol": 0} | options
     fused, plain = (bt.factorize(x, subscripts, sizes, fuse=f, **options) for f in (True, False))
     assert (fused._fused, plain._fused) == (True, False)
     rtol = 2e-4 if oracle.host(plain.blocks[0]).dtype == np.float32 else 1e-10
-    start = plain.history.loss[0]
-    np.testing.assert_allclose(fused.history.loss, plain.history.loss, rtol, atol=rtol * start / 50)
+    atol = rtol * plain.history.loss[0] / 50 + negligible_loss
+    np.testing.assert_allclose(fused.history.loss, plain.history.loss, rtol, atol)
     for found, expected in zip(*(map(oracle.host, f.blocks) for f in (fused, plain)), strict=True):
         np.testing.assert_allclose(found, expected, rtol, atol=rtol * expected.max())
 
@@ -111,8 +111,10 @@ def test_passes_of_several_calls_and_panels(shape, rank, threads, machine, monke
     monkeypatch.setattr("betatensor.kernels.dense.runner._MOST_ROWS", 200)
     monkeypatch.setattr("betatensor.kernels.listed.runner._MOST_WORK", 2**16)
     x = counts(shape) + np.eye(*shape)
+    # A single cell is fitted exactly from the start, so its loss is rounding error.
+    options = {"beta": 1.5, "threads": threads, "negligible_loss": 1e-14}
     for layout in ("dense", "sparse"):
-        assert_paths_agree(x, "ir,jr->ij", {"r": rank}, beta=1.5, layout=layout, threads=threads)
+        assert_paths_agree(x, "ir,jr->ij", {"r": rank}, layout=layout, **options)
 
 
 @pytest.mark.parametrize("shape", [(50, 17, 9), (7, 9, 500), (30, 20, 101, 3), (31, 70, 40)])
