@@ -179,8 +179,9 @@ def arm(session):
     )
     session.run(
         *(folder / "python", "-m", "pytest", "-q", "--backend=numpy", "--fuse=host"),
-        # The test of memory needs large data, and would take as long as all the others.
-        *("--cover=values", "-k", "not no_more_memory"),
+        # One test of memory needs large data, and would take as long as all the others. The other
+        # reads the size of the process, which grows with what the emulator translates.
+        *("--cover=values", "-k", "not no_more_memory and not takes_little_memory"),
         *(session.posargs or ["tests/kernels", SMOKE]),
         env={"PYTHONPATH": "src", "OMP_NUM_THREADS": "1"},
         external=True,
