@@ -72,7 +72,8 @@ class _Builder:
     def _formula(self) -> Kernel:
         job = self._job
         streams = types_of([None if stream is None else stream.values for stream in job.streams])
-        has_model, kept = job.rows.model is not None, (job.dtype, job.dtype)
+        has_model = job.rows.model is not None
+        kept = job.dtype, job.dtype if job.keeps_both else None
         types = Signature(job.dtype, has_model, kept, streams, types_of(job.scalars))
         return tile_kernel(job.formula, types)
 

@@ -57,6 +57,7 @@ class DensePass(NamedTuple):
 
     source: Opaque  # the very same for all passes with these streams and scalars
     formula: Formula
+    keeps_both: bool  # or else only the first of the formula's tensors
     dtype: np.dtype[Any]
     streams: Sequence[Stored | None]
     scalars: Sequence[NDArray[Any] | None]

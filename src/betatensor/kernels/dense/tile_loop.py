@@ -61,7 +61,9 @@ class _Strip:
             whole = where(rows == 0, 0, whole)
             self._visit_interleaved(whole)
         else:
-            height = 1 if code.machine.halves_vectors else _STRIP // 2
+            # Two rows spill registers, which only a long formula makes up for on such a machine.
+            is_short = self._types.kept[1] is None
+            height = 1 if is_short and code.machine.halves_vectors else _STRIP // 2
             rows = self._rows & -height
             self._visit_in_turn(rows, height, whole)
         self._visit_the_rest(rows, whole, (columns + (width - 1)) & -width)

@@ -69,6 +69,7 @@ class FusedTileWalk(NamedTuple):
         dense_pass = DensePass(
             source=self.source,
             formula=traced(job.formula),
+            keeps_both=job.formula.with_q,
             dtype=dtype,
             streams=(None if cells.x is None else Stored(cells.x), self.mask, self.weights),
             scalars=(cells.unit, cells.floor),
