@@ -3,7 +3,8 @@
 With r = (x/y)^α, Q is y^(β−1), P is r·Q, and the loss of a cell is y^β·φ(r)/α, where φ is the
 β-divergence of index β/α from 1. That loss is α times the divergence, so Q, and the loss of a zero,
 are the same at every α. φ is written so that it cancels within the cell, which keeps a float32
-loss accurate near a perfect fit.
+loss accurate near a perfect fit. At α = 1, the losses for β = 1/2, 3/2 and 2 have cheaper forms
+around a square, which cancel as well.
 """
 
 import functools
@@ -121,7 +122,9 @@ class Divergence:
         if self.p_is_data and x is not None:
             return self._squared_error(x, y, weights, with_loss)
         y = self._clipped(y)
-        ratio = None if x is None else self.backend.quotient(x, y, self.beta - 1)
+        if self.beta in (0.5, 1.5) and self.alpha == 1 and x is not None:
+            return self._from_roots(x, y, weights, with_loss)
+        ratio = None if x is None else x / y
         if ratio is not None and self.alpha != 1:
             ratio = self.backend.raise_to(ratio, self.alpha)
         terms, factor = self._phi_for(ratio, y, weights) if with_loss else (y, 0.0)
@@ -153,6 +156,21 @@ class Divergence:
             loss = self._total(residual, _weighted(residual, weights)) / 2
         return Powered(_weighted(x, weights), _weighted(y, weights), loss)
 
+    def _from_roots(self, x: Array, y: Array, weights: Array | None, with_loss: bool) -> Powered:
+        """The loss is (√x − √y)² times 2/√y at β = 1/2, and times (4√x + 2√y)/3 at β = 3/2."""
+        root, per_root = self.backend.root_and_its_reciprocal(y)
+        p = x * per_root
+        if self.beta == 0.5:
+            p *= per_root
+            p *= per_root
+        q, loss = _weighted(per_root if self.beta == 0.5 else root, weights), None
+        if with_loss:
+            gap = self.backend.xp.sqrt(x) - root
+            factor = q + q if self.beta == 0.5 else _weighted(gap * (4 / 3) + root + root, weights)
+            gap *= gap
+            loss = self._total(gap, factor)
+        return Powered(_weighted(p, weights), q, loss)
+
     def _phi_for(self, ratio: Array | None, y: Array, weights: Array | None) -> tuple[Array, float]:
         if ratio is None:
             return self.backend.xp.ones_like(y), 1 / self.beta
@@ -169,16 +187,10 @@ class Divergence:
             gap = ratio - 1.0
             gap *= gap
             return gap, 0.5
-        if beta in (0.5, 1.5):
-            gap = xp.sqrt(ratio)
-            gap -= 1.0
-            if beta == 0.5:
-                gap *= gap
-                return gap, 2.0
-            phi = gap + 1.5
-            phi *= gap
-            phi *= gap
-            return phi, 4 / 3
+        if beta == 1:
+            phi = self.backend.x_log_x(ratio)
+            phi -= ratio - 1.0
+            return phi, 1.0
         # Two forms of one function, each free of the pole at its own end: β = 1 or β = 0.
         exponent, factor = (beta - 1, 1 / beta) if beta > 0.5 else (beta, 1 / (beta - 1))
         # Zeros take slow paths in log and expm1. Move them, unless tiny^β would show.

@@ -50,6 +50,14 @@ def test_log2(dtype):
     assert_within(5, in_kernel(elementary.log2, x), np.log2, x)
 
 
+def test_x_log_x(dtype):
+    x, tiny = whole_range(dtype), np.finfo(dtype).tiny
+    found, is_small = in_kernel(elementary.x_log_x, x), x < tiny
+    assert_within(6, found[~is_small], lambda wide: wide * np.log(wide), x[~is_small])
+    assert np.all(np.abs(found[is_small]) <= 1000 * x[is_small])
+    assert in_kernel(elementary.x_log_x, np.array([-0.0], dtype)) == 0
+
+
 def test_expm1(dtype):
     limit = np.log(np.finfo(dtype).max)
     x = np.concatenate([whole_range(dtype), np.linspace(0, 1.02 * limit, 10**5)], dtype=dtype)
@@ -93,18 +101,10 @@ def test_the_shortcuts_for_normal_numbers(dtype, exponent):
     assert_within(6, in_kernel(ours, x), exact, x)
 
 
-@pytest.mark.parametrize("exponent", [-0.5, 0.5, 1.2])
-def test_a_quotient_and_the_power_that_shares_its_work(dtype, exponent):
+@pytest.mark.parametrize(("place", "exponent"), [(0, 0.5), (1, -0.5)])
+def test_a_root_and_its_reciprocal(dtype, place, exponent):
     backend = TracingBackend(np.dtype(dtype).name)
-
-    def quotient(y):
-        return backend.quotient(y.code.constant(0.75, dtype), y, exponent)
-
-    def power_after_it(y):
-        quotient(y)
-        return backend.raise_to(backend.normal(y), exponent)
-
     x = whole_range(dtype)
     x = x[(x >= np.finfo(dtype).tiny) & (x <= 0.5 / np.finfo(dtype).tiny)]
-    assert_within(10, in_kernel(quotient, x), lambda wide: 0.75 / wide, x)
-    assert_within(6, in_kernel(power_after_it, x), lambda wide: wide ** np.longdouble(exponent), x)
+    found = in_kernel(lambda y: backend.root_and_its_reciprocal(y)[place], x)
+    assert_within(6, found, lambda wide: wide ** np.longdouble(exponent), x)

@@ -1,6 +1,7 @@
 """What the engine needs beyond the array API, with defaults for eager libraries."""
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -288,9 +289,18 @@ class Backend:
         base = self._reciprocal(base) if exponent < 0 else base
         return self._root(base) if abs(exponent) == 0.5 else base
 
-    def quotient(self, x: Array, base: Array, exponent: float) -> Array:
-        """`x / base`, for a normal `base` whose power to `exponent` may share some work."""
-        return x / base
+    def root_and_its_reciprocal(self, array: Array) -> tuple[Array, Array]:
+        """Of normal numbers, which are overwritten."""
+        reciprocal = self.raise_to(1.0 / array, 0.5)
+        array *= reciprocal
+        return array, reciprocal
+
+    def x_log_x(self, x: Array) -> Array:
+        """It is 0 at 0."""
+        product = self.xp.log2(x + float(np.finfo(self.precision).tiny))  # faster than log
+        product *= x
+        product *= math.log(2)
+        return product
 
     def _root(self, array: Array) -> Array:
         return self.xp.sqrt(array)

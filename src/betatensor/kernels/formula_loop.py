@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .language.code import Code, Int, Rows, Variable
+from .language.machine import CACHE_LINE
 from .language.values import Value, joined, pieces, total, where
 from .running.compiler import Kernel, compiled
 
@@ -50,7 +51,8 @@ def row_kernel(formula: Formula, types: Signature) -> Kernel:
 def apply_along_row(
     formula: Formula, types: Signature, code: Code, call: tuple[Places, Int]
 ) -> Value:
-    (places, model), dtype, step = call, types.working, code.machine.step(types.working)
+    (places, model), dtype = call, types.working
+    step = 2 * code.machine.step(dtype)  # a formula is a long chain, so many must run side by side
     visits, whole = Visits(formula, types, code, places), places.columns & -step
 
     def visit(column: Value, width: int, ragged: bool) -> None:
@@ -59,6 +61,7 @@ def apply_along_row(
 
     for column in code.range(0, whole, step):
         visit(column, step, ragged=False)
+        visits.fetch(places.columns + column, step)  # for the next call, after other kernels
     for column in code.range(whole, places.columns, visits.lanes):
         visit(column, visits.lanes, ragged=True)
     return visits.total()
@@ -107,6 +110,13 @@ class Visits:
         if term is not None:
             for own in pieces(inside(term), self.lanes):
                 self._sums.value += own
+
+    def fetch(self, column: Value, width: int) -> None:
+        """Bring some cells of the streams' first row into the cache."""
+        for stream, dtype in zip(self._places.streams, self._types.streams, strict=True):
+            if dtype is not None:
+                for lane in range(0, width, CACHE_LINE // dtype.itemsize):
+                    self._code.prefetch(stream.at(0, column + lane, dtype))
 
     def total(self) -> Value:
         return total(self._sums.value.astype(np.float64))

@@ -29,6 +29,12 @@ def log2(x: Value) -> Value:
     return whole + fraction
 
 
+def x_log_x(x: Value) -> Value:
+    """It needs no special cases: where the logarithm is wrong, `x` is too small for it to show."""
+    whole, mantissa = split_normal(x, _LN2)
+    return x * (whole + _log2_near_one(mantissa, math.sqrt(2), _LN2))
+
+
 def expm1(x: Value) -> Value:
     info = np.finfo(x.dtype)
     # Beyond these bounds the result rounds to -1, or overflows.
@@ -84,9 +90,13 @@ def _split_log2(x: Value) -> tuple[Value, Value]:
     needs_avx512 = x86.fills(x, 64) and not isinstance(x, Normal)
     split, highest = (_split_by_avx512, 1.5) if needs_avx512 else (_split_by_bits, math.sqrt(2))
     whole, mantissa = split(x)
+    return whole, _log2_near_one(mantissa, highest)
+
+
+def _log2_near_one(mantissa: Value, highest: float, scale: float = 1.0) -> Value:
     # ln m = 2·atanh(s), whose series in s² is short.
     s, largest = (mantissa - 1.0) / (mantissa + 1.0), (highest - 1) / (highest + 1)
-    return whole, s * _series(s * s, lambda n: 2 / _LN2 / (2 * n + 1), 0, largest**2)
+    return s * _series(s * s, lambda n: 2 / _LN2 / (2 * n + 1), 0, largest**2, scale)
 
 
 def _split_by_avx512(x: Value) -> tuple[Value, Value]:
@@ -115,9 +125,12 @@ def _with_ends(x: Value, regular: Value, at_zero: float) -> Value:
     return where(x == 0.0, at_zero, where(x < math.inf, regular, x))
 
 
-def _series(x: Value, coefficient: Callable[[int], float], low: float, high: float) -> Value:
-    """A power series, to about the last place for `x` from `low` to `high`."""
-    *others, highest = _economised(coefficient, low, high, float(np.finfo(x.dtype).eps) * 1.1)
+def _series(
+    x: Value, coefficient: Callable[[int], float], low: float, high: float, scale: float = 1.0
+) -> Value:
+    """`scale` times a power series, to about the last place for `x` from `low` to `high`."""
+    terms = _economised(coefficient, low, high, float(np.finfo(x.dtype).eps) * 1.1)
+    *others, highest = (scale * term for term in terms)
     result = x.code.constant(highest, x.dtype)
     for term in reversed(others):
         result = intrinsic("fma", result, x, term)

@@ -5,7 +5,6 @@ import math
 
 import numpy as np
 
-from . import x86
 from .values import Value, any_lane, maximum, pieces
 
 
@@ -23,18 +22,16 @@ def any_is_abnormal(x: Value) -> Value:
     return any_lane(functools.reduce(maximum, registers) >= (2**info.nexp - 2) * tiny)
 
 
-def split_normal(x: Value) -> tuple[Value, Value]:
-    """The exponent of a positive normal number, and a mantissa from √½ to √2."""
-    signed, digits = np.dtype(f"i{x.dtype.itemsize}"), np.finfo(x.dtype).nmant
-    lowest, one = (int(x.dtype.type(number).view(signed)) for number in (math.sqrt(0.5), 1))
+def split_normal(x: Value, scale: float = 1.0) -> tuple[Value, Value]:
+    """`scale` times the exponent of a positive normal number, and a mantissa from √½ to √2."""
+    signed, digits = np.dtype(f"i{x.dtype.itemsize}"), int(np.finfo(x.dtype).nmant)
+    bits, lowest = x.view(signed), int(x.dtype.type(math.sqrt(0.5)).view(signed))
     # This difference borrows from the exponent just where the mantissa is below √2.
-    bits = x.view(signed) - lowest
-    if x86.fills(x, 64):
-        bits = x.view(signed) + (one - lowest)
-        exponent = x86.exponent(bits.view(x.dtype))
-    else:
-        exponent = (_top_bits(bits) >> digits % 32).astype(x.dtype)
-    return exponent, ((bits & (2**digits - 1)) + lowest).view(x.dtype)
+    exponent = (bits - lowest) & -(2**digits)
+    mantissa = (bits - exponent).view(x.dtype)
+    if x.code.machine.name == "AVX2":
+        exponent, digits = _top_bits(exponent), digits % 32
+    return exponent.astype(x.dtype) * (scale / 2**digits), mantissa
 
 
 def power_of_two(whole: Value) -> Value:

@@ -22,8 +22,7 @@ def sqrt(x: Value) -> Value:
 
 def root(x: Value) -> Value:
     by_divider = x.code.machine.has_quick_divider
-    is_half_done = x.register in x.code.rooted  # since LLVM makes each estimate only once
-    if _is_worth_estimating(x) and (is_half_done or not (by_divider or _has_fine_estimate(x))):
+    if _is_worth_estimating(x) and not (by_divider or _has_fine_estimate(x)):
         return _without_the_divider(x, times=x)
     if by_divider or not _has_fine_estimate(x):
         return sqrt(x)
@@ -35,13 +34,6 @@ def root(x: Value) -> Value:
     # At infinity that is NaN, and this is infinite. Elsewhere it is never the greater.
     if_infinite = x - float(np.finfo(x.dtype).max)
     return where(result > if_infinite, result, if_infinite)
-
-
-def reciprocal(x: Normal) -> Value:
-    """By way of the reciprocal root, which saves a division where a root is needed anyway."""
-    x.code.rooted.add(x.register)
-    of_root = reciprocal_root(x)
-    return of_root * of_root
 
 
 def reciprocal_root(x: Value) -> Value:

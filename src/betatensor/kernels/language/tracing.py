@@ -41,8 +41,12 @@ class TracingBackend(Backend):
     def raise_to(self, base: Array, exponent: float) -> Array:
         return elementary.power(base, exponent)
 
-    def quotient(self, x: Array, base: Array, exponent: float) -> Array:
-        return x * roots.reciprocal(self.normal(base)) if abs(exponent) == 0.5 else x / base
+    def root_and_its_reciprocal(self, array: Array) -> tuple[Array, Array]:
+        reciprocal = roots.reciprocal_root(self.normal(array))
+        return array * reciprocal, reciprocal
+
+    def x_log_x(self, x: Array) -> Array:
+        return elementary.x_log_x(x)
 
     def normal(self, array: Array) -> Array:
         return Normal(array.code, array.register, array.dtype)

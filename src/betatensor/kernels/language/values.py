@@ -31,7 +31,6 @@ class Emitter:
 
     def __init__(self, machine: Machine, builder: Any) -> None:
         self.machine, self.builder = machine, builder
-        self.rooted: set[Any] = set()  # the registers whose reciprocal root has been taken
 
     def constant(self, number: float, dtype: DTypeLike = np.int64) -> "Value":
         with np.errstate(over="ignore", under="ignore"):
