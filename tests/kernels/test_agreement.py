@@ -124,8 +124,8 @@ def test_tucker_with_its_last_contraction_in_the_loop(shape, beta, backend, mach
     monkeypatch.setattr("betatensor.layouts.fused.dense._FEWEST_ENTRIES", 0)
     from betatensor.kernels.dense.arguments import _Builder
 
-    original, expanded = _Builder._factors, []
-    monkeypatch.setattr(_Builder, "_factors", lambda *a: expanded.append(1) or original(*a))
+    original, expanded = _Builder._factored_side, []
+    monkeypatch.setattr(_Builder, "_factored_side", lambda *a: expanded.append(1) or original(*a))
     subscripts = Model.tucker(shape, 1).subscripts
     sizes = dict(zip("abcd", (5, 6, 3, 2)[: len(shape)], strict=False))
     for cut in possible_cuts(Model.parse(subscripts, shape, sizes)):
@@ -141,8 +141,10 @@ def test_a_side_that_is_model_and_partner_is_expanded_once(monkeypatch):
     monkeypatch.setattr("betatensor.layouts.fused.dense._FEWEST_ENTRIES", 0)
     from betatensor.kernels.dense.arguments import _Builder
 
-    original, builders = _Builder._factors, []
-    monkeypatch.setattr(_Builder, "_factors", lambda *a: builders.append(a[0]) or original(*a))
+    original, builders = _Builder._factored_side, []
+    monkeypatch.setattr(
+        _Builder, "_factored_side", lambda *a: builders.append(a[0]) or original(*a)
+    )
     options = {"beta": 1, "method": "jcomm", "layout": "dense", "max_iter": 2, "fuse": True}
     shape, ranks = (30, 20, 101, 3), (5, 6, 3, 2)
     for cut in possible_cuts(Model.tucker(shape, ranks)):

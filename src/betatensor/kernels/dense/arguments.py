@@ -11,11 +11,12 @@ from ..language.code import Int, Rows
 from ..language.machine import CACHE_LINE
 from ..running.compiler import Kernel, compiled
 from ..running.memory import Memory, Stored, aligned_zeros, rounded_up
+from ..transposing import SQUARE
 from .factored import Expansion, Factored, Factors, expand
 from .job import SHORT_EDGE, DensePass, Edge, Pair
 from .loop import Box, Side, Sides, Stream, Walk
 from .products import Blocking
-from .staging import SQUARE, staging_kernel
+from .staging import staging_kernel
 from .tile_loop import tile_kernel
 
 _PANEL_BYTES = 2**19  # of packed sides, which stay in the second-level cache
@@ -105,7 +106,7 @@ class _Builder:
             for k, partner in enumerate(edge.partners)
         )
         sums = (
-            Side(Rows(), 0) if partner is None else self._sums(axis, k, stretch)
+            Side(Rows(), Rows()) if partner is None else self._sums(axis, k, stretch)
             for k, partner in enumerate(opposite.partners)
         )
         return Sides(model, tuple(partners), tuple(sums))
@@ -114,16 +115,15 @@ class _Builder:
         job, length = self._job, self._job.shape[axis]
         side, dtype = job.edges[axis].sides[number], job.dtype
         if side is None:
-            return Side(Rows(), 0, job.rank)
+            return Side(Rows(), Rows(), job.rank)
         rank = side.shape[0]
 
         def current(now: Operands) -> Any:
             return now.edges[axis].sides[number]
 
         if isinstance(side, Factored):
-            inner, run = side.factor.shape
-            factors = self._factors(current, inner, run, length, stretch)
-            return Side(factors.buffer, self._room_to_pack(rank, stretch), rank, factors)
+            assert axis == 1, "Only a long side is factored, and vectors run along it."
+            return self._factored_side(current, side.factor.shape, stretch)
 
         def address(now: Operands) -> int:
             return now.memory.packed(current(now), dtype, (rank, length))
@@ -138,34 +138,30 @@ class _Builder:
 
         return Side(Rows(address, length * dtype.itemsize), self._room_to_pack(rank, stretch), rank)
 
-    def _room_to_pack(self, rank: int, stretch: int) -> Int:
-        return self._memory.scratch(rank * stretch * self._job.dtype.itemsize)
+    def _room_to_pack(self, rank: int, stretch: int) -> Rows:
+        stride = stretch * self._job.dtype.itemsize
+        if stretch > self._blocking.band:  # an odd number of lines puts the rows in different sets
+            stride = rounded_up(stride, 2 * CACHE_LINE) + CACHE_LINE
+        return Rows(self._memory.scratch(rank * stride), stride)
 
-    def _factors(
-        self,
-        current: Callable[[Operands], Factored],
-        inner: int,
-        run: int,
-        length: int,
-        stretch: int,
-    ) -> Factors:
+    def _factored_side(
+        self, current: Callable[[Operands], Factored], shape: tuple[int, ...], stretch: int
+    ) -> Side:
         dtype, rank, step = self._job.dtype, self._job.rank, self._blocking.step
-        runs, stride = math.ceil(length / run), (stretch + step) * dtype.itemsize
+        inner, run = shape
+        runs = math.ceil(self._job.columns.length / run)
         padded = aligned_zeros((inner, rounded_up(run, step) + step), dtype)
 
         def factor(now: Operands) -> int:
             padded[:, :run] = current(now).factor
             return now.memory.packed(padded, dtype, padded.shape)
 
-        return Factors(
-            kernel=self._memory.kernel(self._expander),
-            table=lambda now: now.memory.packed(current(now).table, dtype, (inner, rank, runs)),
-            runs=runs,
-            run=run,
-            inner=inner,
-            factor=Rows(factor, padded.strides[0]),
-            buffer=Rows(self._memory.scratch(rank * stride), stride),
-        )
+        def table(now: Operands) -> int:
+            return now.memory.packed(current(now).table, dtype, (inner, rank, runs))
+
+        factors = Factors(self._memory.kernel(self._expander), table, runs, run, inner)
+        packed = self._room_to_pack(rank, stretch + step)
+        return Side(Rows(factor, padded.strides[0]), packed, rank, factors)
 
     def _stream(self, stream: Stored, stager: Kernel | None, staged_rows: int) -> Stream:
         memory, size = self._memory, stream.values.itemsize

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from ..language.code import Code, Int, Rows, Variable
 from ..language.values import Value, maximum, minimum
+from .products import Stretch
 
 _COMPONENTS = 4  # at once
 
@@ -25,42 +26,44 @@ class Factored(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """A `Factored` in memory. The rows of `factor` and of `buffer` have a step to spare."""
+    """A `Factored` in memory, but for its `factor`."""
 
     kernel: Int = 0
     table: Int = 0
     runs: Int = 0  # the length of i
     run: Int = 0  # of k
     inner: Int = 0  # of c
-    factor: Rows = Rows()
-    buffer: Rows = Rows()
 
 
 class Expansion(NamedTuple):
+    """The stretch's `side` is the `factor`. Its rows, and the packed ones, have a step to spare."""
+
     factors: Factors = Factors()
-    first: Int = 0
-    length: Int = 0
-    rank: Int = 0
+    stretch: Stretch = Stretch()
 
 
 def expand(dtype: np.dtype[Any], code: Code, call: Expansion) -> None:
-    """Write some columns of the side to the buffer. Each run overwrites what the last one spilt."""
-    factors, stop = call.factors, call.first + call.length
+    """Pack some columns of the side. Each run overwrites what the last one spilt."""
+    (factors, stretch), step = call, code.machine.step(dtype)
+    stop, rank = stretch.first + stretch.length, stretch.rank
     table = Rows(factors.table, factors.runs * dtype.itemsize)
-    for i in code.range(call.first // factors.run, (stop - 1) // factors.run + 1):
-        start = i * factors.run
-        first, last = maximum(call.first - start, 0), minimum(stop - start, factors.run)
-        for block, count in _in_blocks(code, code.constant(0), call.rank, _COMPONENTS):
-            # Past the rank, the last component is made again.
-            components = [minimum(block + r, call.rank - 1) for r in range(count)]
+    runs = stretch.first // factors.run, (stop - 1) // factors.run + 1
+    for block, count in _in_blocks(code, code.constant(0), rank, _COMPONENTS):
+        # Past the rank, the last component is made again.
+        components = [minimum(block + r, rank - 1) for r in range(count)]
+        for i in code.range(*runs):
+            start = i * factors.run
+            first, last = maximum(stretch.first - start, 0), minimum(stop - start, factors.run)
             entries = [table.at(r, i, dtype) for r in components]
-            targets = [factors.buffer.at(r, start - call.first, dtype) for r in components]
-            for k, lanes in _in_blocks(code, first, last, code.machine.step(dtype)):
-                sums = _sums(dtype, code, factors, entries, table.stride * call.rank, k, lanes)
+            targets = [stretch.packed.at(r, start - stretch.first, dtype) for r in components]
+            for k, lanes in _in_blocks(code, first, last, step):
+                sums = _sums(dtype, code, call, entries, table.stride * rank, k, lanes)
                 for target, own in zip(targets, sums, strict=True):
                     code.store(target + k * dtype.itemsize, own)
-    coming = (stop + call.length) // factors.run
-    for row in code.range(0, factors.inner * call.rank):
+    for component in code.range(0, rank):
+        code.store(stretch.packed.at(component, stretch.length, dtype), code.zeros(dtype, step))
+    coming = (stop + stretch.length) // factors.run
+    for row in code.range(0, factors.inner * rank):
         code.prefetch(table.at(row, coming, dtype))
 
 
@@ -76,20 +79,18 @@ def _in_blocks(code: Code, start: Value, stop: Value, size: int) -> Iterator[tup
 def _sums(
     dtype: np.dtype[Any],
     code: Code,
-    factors: Factors,
+    call: Expansion,
     entries: list[Int],
     stride: Int,
     k: Value,
     lanes: int,
 ) -> list[Value]:
     """For some `entries` of the table, which lie `stride` apart along c, a vector from `k` on."""
-    factor = factors.factor
+    factor, inner = call.stretch.side, call.factors.inner
     sums = [Variable(code.zeros(dtype, lanes)) for _ in entries]
     # Addresses advance by additions: LLVM would leave each multiplication in the loop.
     offset = Variable(code.constant(0))
-    for row in code.range(
-        factor.at(0, k, dtype), factor.at(factors.inner, k, dtype), factor.stride
-    ):
+    for row in code.range(factor.at(0, k, dtype), factor.at(inner, k, dtype), factor.stride):
         vector = code.load(row, dtype, lanes)
         for entry, own in zip(entries, sums, strict=True):
             own.value += code.load(entry + offset.value, dtype) * vector

@@ -38,9 +38,9 @@ class Side(NamedTuple):
     """A matrix with a row per component, and room for a packed stretch. Unused if at address 0."""
 
     matrix: Rows
-    packed: Int
+    packed: Rows
     rank: Int = 0
-    factors: Factors = Factors()  # if these have a kernel, `matrix` is their buffer
+    factors: Factors = Factors()  # if these have a kernel, `matrix` is their small factor
 
 
 class Sides(NamedTuple):
@@ -103,12 +103,12 @@ def _pack(
 ) -> None:
     for side in each(code, (sides.model, *sides.partners)):
         with code.when(side.matrix.address != 0):
-            factored = side.factors.kernel != 0
-            with code.when(factored):
-                code.call_at(side.factors.kernel, Expansion(side.factors, *span, side.rank))
-            first = where(factored, code.constant(0), span.first)
-            stretch = Stretch(side.matrix, first, span.length, side.rank, side.packed)
-            code.call(f"pack_{width}", partial(blocking.pack, width), stretch)
+            stretch = Stretch(side.matrix, *span, side.rank, side.packed)
+            with code.either(side.factors.kernel != 0) as (factored, whole):
+                with factored:
+                    code.call_at(side.factors.kernel, Expansion(side.factors, stretch))
+                with whole:
+                    code.call(f"pack_{width}", partial(blocking.pack, width), stretch)
 
 
 def _unpack(
@@ -129,12 +129,12 @@ def _visit_tile(
     fetched = Variable(code.constant(0))
 
     def product(tile: Value, by_row: Side, by_column: Side) -> Product:
-        packed = by_column.packed + within.first * by_column.rank * blocking.size
+        packed = Rows(by_column.packed.at(0, within.first, blocking.dtype), by_column.packed.stride)
         rows = minimum(blocking.band - fetched.value, walk.fetched_rows)
         data = ahead.below(fetched.value)
         fetched.value += rows
         share = Ahead(data, walk.streams[0].itemsize, rows)
-        return Product(tile, columns.length, by_column.rank, by_row.packed, packed, share)
+        return Product(tile, columns.length, by_column.rank, by_row.packed.address, packed, share)
 
     def multiply(method: Callable[..., None], arguments: Product) -> None:
         code.call(method.__name__, partial(_at_height, blocking, method), (band.length, arguments))

@@ -1,29 +1,30 @@
 """The three matrix products of a tile, blocked for the registers, and the packing of their sides.
 
 A tile is a band of a few rows by some steps of columns. A side has a row for each component.
-Packed, it holds each component's numbers for one band, or for one step, side by side; so every
-product reads it in order, whatever the rank.
+A packed copy holds those rows for one band, or for one panel of columns, padded with zeros to whole
+vectors.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..language.code import Code, Int, Rows, Variable
 from ..language.machine import CACHE_LINE, Machine
-from ..language.values import Value, lane_sums
+from ..language.values import Value, lane_sums, where
 
-_TILE_BYTES = 2**14  # two tiles about fill the first-level cache
+_TILE_BYTES = 2**13  # two tiles, their data and their sides about fill the first-level cache
 
 
 class Stretch(NamedTuple):
     """Some columns of a side, and their packed copy."""
 
-    side: Rows
-    first: Int
-    length: Int
-    rank: Int
-    packed: Int
+    side: Rows = Rows()
+    first: Int = 0
+    length: Int = 0
+    rank: Int = 0
+    packed: Rows = Rows()
 
 
 class Ahead(NamedTuple):
@@ -39,7 +40,7 @@ class Product(NamedTuple):
     columns: Int = 0
     rank: Int = 0
     by_row: Int = 0  # the packed side of the tile's rows
-    by_column: Int = 0
+    by_column: Rows = Rows()
     ahead: Ahead = Ahead()
 
 
@@ -54,6 +55,10 @@ class Blocking(NamedTuple):
     @property
     def band(self) -> int:
         return self.machine.band
+
+    @property
+    def lanes(self) -> int:
+        return self.machine.lanes(self.dtype)
 
     @property
     def step(self) -> int:
@@ -93,62 +98,63 @@ class Blocking(NamedTuple):
         self, width: int, stretch: Stretch, component: Value, first: Value
     ) -> tuple[Value, Value]:
         own = stretch.side.at(component, stretch.first + first, self.dtype)
-        return own, stretch.packed + (first * stretch.rank + component * width) * self.size
+        return own, stretch.packed.at(component, first, self.dtype)
 
     def add_model(
         self, code: Code, product: Product, top: Value, column: Value, rows: list[Value]
     ) -> list[Value]:
         """rows + by_rowᵀ·by_column, for the block of the tile that starts at `top` and `column`."""
-        within, sums = column & (self.step - 1), [Variable(row) for row in rows]
+        sums = [Variable(row) for row in rows]
         product = product._replace(by_row=product.by_row + top * self.size)
+        place = Variable(product.by_column.at(0, column, self.dtype))
         for component in code.range(0, product.rank):
-            place = self._in_column_side(product, component, column - within) + within * self.size
-            vector = code.load(place, self.dtype, rows[0].lanes)
+            vector = code.load(place.value, self.dtype, rows[0].lanes)
+            place.value += product.by_column.stride
             for row, own in enumerate(sums):
                 own.value += self._row_entry(code, product, component, row) * vector
         return [own.value for own in sums]
 
     def onto_columns(self, height: int, code: Code, product: Product) -> None:
         """by_column += by_row·tile."""
-        for column in code.range(0, product.columns, self.step):
-            self.fetch_ahead(code, product.ahead, column, self.step)
-            cells = self._cells(code, product, height, column, self.step)
-            for component in code.range(0, product.rank):
-                place = self._in_column_side(product, component, column)
-                sums = code.load(place, self.dtype, self.step)
-                for row, vector in enumerate(cells):
-                    sums += self._row_entry(code, product, component, row) * vector
-                code.store(place, sums)
+        for group in _groups(code, product.rank):
+            entries = [
+                [self._row_entry(code, product, component, row) for component in group.components]
+                for row in range(height)
+            ]
+            for places, rows in self._along(code, product, group, height):
+                sums = [code.load(place, self.dtype, self.lanes) for place in places]
+                for own_entries, row in zip(entries, rows, strict=True):
+                    cells = code.load(row, self.dtype, self.lanes)
+                    sums = [own + e * cells for own, e in zip(sums, own_entries, strict=True)]
+                for place, own in zip(places, sums, strict=True):
+                    code.store(place, own)
 
     def onto_rows(self, height: int, code: Code, product: Product) -> None:
-        """by_row += by_column·tileᵀ, for two components at a time."""
-        paired = product.rank & -2
-        for component in code.range(0, paired, 2):
-            self._onto_rows(height, code, product, [component, component + 1])
-        with code.when(paired < product.rank):
-            self._onto_rows(height, code, product, [paired])
+        """by_row += by_column·tileᵀ."""
+        zeros = code.zeros(self.dtype, self.lanes)
+        for group in _groups(code, product.rank):
+            sums = [[Variable(zeros) for _ in range(height)] for _ in group.components]
+            for places, rows in self._along(code, product, group, height):
+                vectors = [code.load(place, self.dtype, self.lanes) for place in places]
+                for row, of_row in zip(rows, zip(*sums, strict=True), strict=True):
+                    cells = code.load(row, self.dtype, self.lanes)
+                    for own, vector in zip(of_row, vectors, strict=True):
+                        own.value += cells * vector
+            for component, own_sums in zip(group.components, sums, strict=True):
+                place = product.by_row + component * (self.band * self.size)
+                totals = lane_sums([own.value for own in own_sums])
+                code.store(place, code.load(place, self.dtype, height) + totals)
 
-    def _onto_rows(
-        self, height: int, code: Code, product: Product, components: list[Value]
-    ) -> None:
-        lanes = self.machine.lanes(self.dtype)
-        zeros = code.zeros(self.dtype, lanes)
-        sums = [[Variable(zeros) for _ in range(height)] for _ in components]
+    def _along(
+        self, code: Code, product: Product, group: "_Group", height: int
+    ) -> Iterator[tuple[list[Value], list[Value]]]:
+        """For each vector of columns, its places in the group's components and the tile's rows."""
+        sides = [product.by_column.below(component) for component in group.components]
         for column in code.range(0, product.columns, self.step):
-            share = components[0] >> 1, (product.rank + 1) >> 1
-            self.fetch_ahead(code, product.ahead, column, self.step, *share)
-            for lane in range(0, self.step, lanes):
-                cells = self._cells(code, product, height, column + lane, lanes)
-                for component, own_sums in zip(components, sums, strict=True):
-                    place = self._in_column_side(product, component, column) + lane * self.size
-                    vector = code.load(place, self.dtype, lanes)
-                    for own, row_cells in zip(own_sums, cells, strict=True):
-                        own.value += row_cells * vector
-        totals = lane_sums([own.value for own_sums in sums for own in own_sums])
-        for position, component in enumerate(components):
-            place = product.by_row + component * (self.band * self.size)
-            own_totals = totals.shuffled(range(position * height, (position + 1) * height))
-            code.store(place, code.load(place, self.dtype, height) + own_totals)
+            self.fetch_ahead(code, product.ahead, column, self.step, group.number, group.groups)
+            for lane in range(0, self.step, self.lanes):
+                rows = [self._in_tile(product, row, column + lane) for row in range(height)]
+                yield [side.at(0, column + lane, self.dtype) for side in sides], rows
 
     def fetch_ahead(
         self, code: Code, ahead: Ahead, column: Value, width: int, first: Int = 0, every: Int = 1
@@ -159,18 +165,27 @@ class Blocking(NamedTuple):
             for lane in range(0, width, CACHE_LINE // self.size):
                 code.prefetch(start + (column + lane) * ahead.itemsize)
 
-    def _cells(
-        self, code: Code, product: Product, height: int, column: Value, lanes: int
-    ) -> list[Value]:
-        places = (self._in_tile(product, row, column) for row in range(height))
-        return [code.load(place, self.dtype, lanes) for place in places]
-
     def _in_tile(self, product: Product, row: int, column: Value) -> Value:
         return product.tile + column * self.size + row * self.tile_stride
-
-    def _in_column_side(self, product: Product, component: Value, column: Value) -> Value:
-        return product.by_column + (column * product.rank + component * self.step) * self.size
 
     def _row_entry(self, code: Code, product: Product, component: Value, row: int) -> Value:
         place = product.by_row + component * (self.band * self.size) + row * self.size
         return code.load(place, self.dtype)
+
+
+class _Group(NamedTuple):
+    components: list[Value]
+    number: Value
+    groups: Value
+
+
+def _groups(code: Code, rank: Value) -> Iterator[_Group]:
+    """Three components fill the registers, and a single one would leave the multipliers idle."""
+    groups = (rank + 2) // 3
+    triples = rank - 2 * groups
+    for number in code.range(0, triples):
+        yield _Group([3 * number + k for k in range(3)], number, groups)
+    for number in code.range(where(rank == 1, groups, triples), groups):
+        yield _Group([triples + 2 * number + k for k in range(2)], number, groups)
+    with code.when(rank == 1):
+        yield _Group([code.constant(0)], code.constant(0), groups)

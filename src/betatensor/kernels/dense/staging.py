@@ -1,16 +1,14 @@
 """Copying a tile whose rows are not contiguous into a buffer where they are."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..language.code import Code, Int, Rows, Variable
-from ..language.values import Value, joined, minimum
+from ..language.values import Value
 from ..running.compiler import Kernel, compiled
 from ..running.memory import Axis
-
-SQUARE = 4  # a transposition works in squares of this side, and may start as many rows early
+from ..transposing import Transposition, transpose
 
 
 class Staging(NamedTuple):
@@ -22,7 +20,7 @@ class Staging(NamedTuple):
     rows: Int = 0
     first_column: Int = 0
     columns: Int = 0
-    buffer: Rows = Rows()
+    buffer: Rows = Rows()  # with a square's rows to spare at each end
 
 
 def staging_kernel(itemsize: int, step: int) -> Kernel:
@@ -33,11 +31,16 @@ def staging_kernel(itemsize: int, step: int) -> Kernel:
 
 def stage(dtype: np.dtype[np.generic], step: int, code: Code, tile: Staging) -> None:
     columns_are_contiguous = (tile.down.stride == dtype.itemsize) & (tile.down.lookup == 0)
-    is_large = (tile.height >= SQUARE) & (tile.columns >= step)
-    transposes = columns_are_contiguous & (tile.across.lookup == 0) & is_large
+    source = Rows(tile.source, tile.across.stride).below(tile.first_column)
+    target, rows = (
+        tile.buffer.below(0 - tile.first_row),
+        (tile.first_row, tile.first_row + tile.rows),
+    )
+    task = Transposition(source, target, tile.height, tile.columns, *rows)
+    transposes = columns_are_contiguous & (tile.across.lookup == 0) & task.is_large_enough(step)
     with code.either(transposes) as (by_squares, by_rows):
         with by_squares:
-            _transpose(dtype, step, code, tile)
+            transpose(dtype, step, code, task)
         with by_rows:
             _copy_rows(dtype, step, code, tile)
 
@@ -68,34 +71,3 @@ def _copy_rows(dtype: np.dtype[np.generic], step: int, code: Code, tile: Staging
         for column in code.range(copied.value, tile.columns):
             place = source + _offset(code, across, tile.first_column + column)
             code.store(target + column * size, code.load(place, dtype))
-
-
-def _transpose(dtype: np.dtype[np.generic], step: int, code: Code, tile: Staging) -> None:
-    """At a ragged edge, the last squares move back over their neighbours."""
-    lanes = max(SQUARE, step // 2)
-    for wanted_column in code.range(0, tile.columns, lanes):
-        column = minimum(wanted_column, tile.columns - lanes)
-        source = Rows(tile.source, tile.across.stride).below(tile.first_column + column)
-        target = Rows(tile.buffer.at(0, column, dtype), tile.buffer.stride)
-        for wanted_row in code.range(tile.first_row, tile.first_row + tile.rows, SQUARE):
-            row = minimum(wanted_row, tile.height - SQUARE)
-            tops = [code.load(place, dtype, SQUARE) for place in source.down(0, row, dtype, lanes)]
-            vectors = [joined(tops[first::SQUARE]) for first in range(SQUARE)]
-            places = target.down(row - tile.first_row, 0, dtype, SQUARE)
-            for place, vector in zip(places, _transposed_squares(vectors, lanes), strict=True):
-                code.store(place, vector)
-            # No processor foresees reads in this order. Each square fetches for some later columns.
-            for place in source.down(2 * lanes + (wanted_row & (lanes - 1)), row, dtype, SQUARE):
-                code.prefetch(place, level=1)
-
-
-def _transposed_squares(vectors: Sequence[Value], lanes: int) -> list[Value]:
-    """Four vectors are a row of 4×4 squares. Interleaving them twice transposes each square."""
-
-    def order(*within: int) -> list[int]:
-        return [square + lane for square in range(0, lanes, SQUARE) for lane in within]
-
-    halves = order(0, lanes, 1, lanes + 1), order(2, lanes + 2, 3, lanes + 3)
-    for _ in range(2):
-        vectors = [vectors[i].shuffled(half, vectors[i + 2]) for i in (0, 1) for half in halves]
-    return list(vectors)

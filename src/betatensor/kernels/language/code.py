@@ -4,7 +4,6 @@ Addresses are plain integers, and strides are in bytes. A function takes a tuple
 may be nested and named, and returns a float64.
 """
 
-import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -30,11 +29,6 @@ class Rows(NamedTuple):
 
     def at(self, row: Int, column: Int, dtype: np.dtype[Any]) -> Int:
         return self.address + column * dtype.itemsize + row * self.stride
-
-    def down(self, row: Int, column: Int, dtype: np.dtype[Any], count: int) -> list[Int]:
-        """Addresses in `count` rows. Each follows from the last, which spares registers."""
-        strides = [self.stride] * (count - 1)
-        return list(itertools.accumulate(strides, initial=self.at(row, column, dtype)))
 
     def below(self, row: Int) -> "Rows":
         return Rows(self.address + row * self.stride, self.stride)

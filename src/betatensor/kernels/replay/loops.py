@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..language import elementary
-from ..language.code import Code, Int, Variable
+from ..language.code import Code, Int, Rows, Variable
 from ..language.machine import CACHE_LINE
 from ..language.values import Value, intrinsic, maximum, minimum, total, where
+from ..transposing import Transposition, transpose
 from .tape import OPERANDS, OUTER_AXES
 
 SLACK = 256
@@ -179,6 +180,23 @@ def elementwise(name: str | float, dtype: Dtype, code: Code, call: Call) -> None
 
 def copy(to_type: Dtype, from_type: Dtype, code: Code, call: Call) -> None:
     """With any strides, and exactly. A second argument lists the rows to take."""
+    if to_type != from_type or to_type.kind != "f":
+        _copy_by_rows(to_type, from_type, code, call)
+        return
+    words, step = _Words(code, call.instruction), code.machine.step(to_type)
+    (to_down, from_down, *_), (to_across, from_across, *_) = map(words.strides, (ROWS, INNER))
+    (target, source, listed, _), height = call.addresses, words.length(ROWS)
+    matrices = Rows(source, from_across), Rows(target, to_down)
+    task = Transposition(*matrices, height, words.length(INNER), 0, height)
+    is_turned = (from_down == to_type.itemsize) & (to_across == to_type.itemsize) & (listed == 0)
+    with code.either(is_turned & task.is_large_enough(step)) as (by_squares, by_rows):
+        with by_squares:
+            transpose(to_type, step, code, task)
+        with by_rows:
+            _copy_by_rows(to_type, from_type, code, call)
+
+
+def _copy_by_rows(to_type: Dtype, from_type: Dtype, code: Code, call: Call) -> None:
     words, lanes = _Words(code, call.instruction), code.machine.step(np.float64)
     length, (to_stride, from_stride, *_) = words.length(INNER), words.strides(INNER)
     is_plain = (from_stride == from_type.itemsize) | (from_stride == 0)
@@ -303,7 +321,8 @@ def _multiply_in_blocks(dtype: Dtype, code: Code, call: Call, height: int, lanes
                 sums = [Variable(code.zeros(dtype, lanes)) for _ in block]
                 down = Variable(code.constant(0))
                 right = Variable(addresses[2] + first * dtype.itemsize)
-                for _ in code.range(0, minimum(terms - first_term, piece)):
+                # Counting up to 0 needs no register for the end.
+                for _ in code.range(0 - minimum(terms - first_term, piece), 0):
                     vector = code.load(right.value, dtype, lanes)
                     for own, (_, left, *_) in zip(sums, corners, strict=True):
                         own.value += code.load(left + down.value, dtype) * vector
