@@ -110,7 +110,8 @@ class _Corrected(NamedTuple):
         of_background, whole = self.background.onto(k, chi1, chi2, memo)
         numerator = of_background
         if self.nonzeros is not None:
-            numerator = numerator + self.nonzeros.onto(k, chi1, chi2, memo)[0]
+            own = self.nonzeros.onto(k, chi1, chi2, memo)[0]
+            numerator = own if isinstance(numerator, float) else numerator + own  # or it is absent
         if self.holes is None:
             return numerator, whole
         missing_p, missing_q = self.holes.onto(k, chi1, chi2, memo)

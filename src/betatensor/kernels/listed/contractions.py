@@ -29,6 +29,7 @@ class Lookup(NamedTuple):
 
 class Chunk(NamedTuple):
     length: Int
+    reach: Int  # the cells that may be looked at, in this chunk and those after it
     first_run: Int
     run_stop: Int
     stops: Int
@@ -90,7 +91,7 @@ def add_products(
         run_sums = {entry: Variable(zeros) for entry in rows.entries_in_registers(targets)}
         for cell in cells:
             rows.fetch_ahead(cell, products.sums, targets)
-            rows.fetch_ahead(cell, products.partners, [t for t in partners if t not in targets])
+            rows.fetch_ahead(cell, products.partners, partners)
             weight = code.load(products.values + cell * dtype.itemsize, dtype)
             for target in targets:
                 for term in rows.terms_onto(target, weight):
@@ -133,7 +134,7 @@ class _Rows:
 
     def fetch_ahead(self, cell: Value, addresses: Tables, tables: Iterable[int]) -> None:
         """Bring in a later cell's rows, since no processor foresees which they are."""
-        loops, later = self._loops, minimum(cell + _AHEAD, self._chunk.length - 1)
+        loops, later = self._loops, minimum(cell + _AHEAD, self._chunk.reach - 1)
         for table in tables:
             if self._lookups[table].is_far:
                 entries = math.prod(loops.lengths[loop] for loop in loops.of_table(table))

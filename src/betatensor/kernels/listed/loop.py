@@ -46,7 +46,7 @@ def walk_cells(tables: int, code: Code, walk: ListedWalk) -> Value:
         count, runs = minimum(walk.stop - first, CHUNK), walk.firsts + first // CHUNK * 8
         rows = tuple(own.below(first).address for own in walk.rows)
         first_run, run_stop = (code.load(runs + place, np.int64) for place in (0, 8))
-        chunk = Chunk(count, first_run, run_stop, walk.stops, rows)
+        chunk = Chunk(count, walk.stop - first, first_run, run_stop, walk.stops, rows)
         p, q = (kept.values.below(first) for kept in walk.kept)
         with code.when(walk.modelling != 0):
             code.call_at(walk.modelling, (chunk, walk.model))

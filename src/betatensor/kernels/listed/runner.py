@@ -189,7 +189,7 @@ class _Runner:
 
     @property
     def _chunk(self) -> Chunk:
-        return Chunk(0, 0, 0, 0, self._no_tables)
+        return Chunk(0, 0, 0, 0, 0, self._no_tables)
 
 
 def _stream(memory: Memory, values: Vector | None, length: int) -> Rows:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ..running.memory import Indices
 
-CHUNK = 256  # cells, whose intermediate results stay in the first-level cache
+CHUNK = 128  # cells, whose intermediate results stay in the first-level cache
 _SHORT_RUN = 6  # at this mean length, the ends of runs cost what sharing one more table saves
 
 
