@@ -15,11 +15,14 @@ from numpy.typing import NDArray
 
 from ...threads import team
 from ..language.code import Int, flattened
+from ..language.machine import CACHE_LINE
 from .compiler import Generator, Kernel, compiled, compiled_for_table
 from .crew_loop import Posting, Shift, work_shift
 from .memory import aligned_zeros, rounded_up
 
 Edges = NDArray[np.int64]
+
+_BETWEEN_SUMS = 2**13  # bytes, or two cores would keep taking each other's lines
 
 
 class Split(NamedTuple):
@@ -116,8 +119,9 @@ def by_part(result: NDArray[Any], parts: int, zeroed: bool = True) -> NDArray[An
     """A stack of sums like `result`, which holds zeros. A single part adds to `result` itself."""
     if parts == 1:
         return result[None]
-    shape = parts, *result.shape
-    return aligned_zeros(shape, result.dtype) if zeroed else np.empty(shape, result.dtype)
+    shape = parts, (rounded_up(result.nbytes, CACHE_LINE) + _BETWEEN_SUMS) // result.itemsize
+    spaced = aligned_zeros(shape, result.dtype) if zeroed else np.empty(shape, result.dtype)
+    return spaced[:, : result.size].reshape((parts, *result.shape))
 
 
 def gather(stack: NDArray[Any], result: NDArray[Any]) -> None:

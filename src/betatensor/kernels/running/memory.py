@@ -10,7 +10,7 @@ from ..language.code import Int
 from ..language.machine import CACHE_LINE
 from .compiler import Kernel
 
-_APART = 4096  # bytes, or a core that reads ahead would keep taking another's lines
+_APART = 2**14  # bytes, or a core that reads some rows ahead would keep taking another's lines
 
 
 class Opaque:
@@ -79,7 +79,7 @@ class Memory:
         """The address of each of a stack of such arrays; 0 for None."""
         if arrays is None:
             return 0
-        first = self.packed(arrays, dtype, (len(arrays), *shape))
+        first = self.packed(arrays[0], dtype, shape)
         return first if len(arrays) == 1 else first + arrays.strides[0] * np.arange(len(arrays))
 
     def scalar(self, number: NDArray[Any] | None) -> int:
@@ -123,8 +123,9 @@ class Memory:
 
     def scratch(self, size: int) -> Int:
         """For each seat, the address of `size` bytes of zeros, at the start of a cache line."""
-        room = rounded_up(size, CACHE_LINE) + _APART
-        zeros = np.zeros(self._seats * room - _APART + CACHE_LINE, np.uint8)
+        # The last seat's gap keeps it from the first seat's part of the next allocation.
+        room = rounded_up(size, CACHE_LINE) + (_APART if self._seats > 1 else 0)
+        zeros = np.zeros(self._seats * room + CACHE_LINE, np.uint8)
         first = rounded_up(self._address(zeros), CACHE_LINE)
         return first if self._seats == 1 else first + room * np.arange(self._seats)[:, None]
 
