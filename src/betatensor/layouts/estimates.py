@@ -15,13 +15,18 @@ _SURELY_LISTED = 100  # cells for each listed one
 
 
 def estimates(
-    model: Model, closed_form: bool, walk: costs.Walk, lists: Mapping[str, int], with_dense: bool
+    model: Model,
+    closed_form: bool,
+    walk: costs.Walk,
+    lists: Mapping[str, int],
+    with_dense: bool,
+    dense_factor: float = 1.0,
 ) -> dict[str, costs.Cost]:
     """For 'dense', and for each of the `lists` of cells: 'nonzeros', or all that are 'observed'."""
 
     def dense(share: float) -> costs.Cost:  # only if needed: a cut of a high order is slow to plan
         whole = _cost_of_dense(model, walk)
-        return whole._replace(nanoseconds=share * whole.nanoseconds)
+        return whole._replace(nanoseconds=dense_factor * share * whole.nanoseconds)
 
     found = {}
     if with_dense:
@@ -41,6 +46,11 @@ def estimates(
 def _cost_of_dense(model: Model, walk: costs.Walk) -> costs.Cost:
     cut = plan_cut(model, walk)
     return costs.Cost(cut.cost(walk), cut.curvature.entries if walk.curved else 0)
+
+
+def dense_factor_for(divergence: Divergence) -> float:
+    factor = costs.IN_FLOAT64 if divergence.backend.precision == "float64" else 1.0
+    return factor * (costs.OF_SQUARED_ERROR if divergence.p_is_data else 1.0)
 
 
 def has_closed_form(model: Model, divergence: Divergence, survey: Survey) -> bool:

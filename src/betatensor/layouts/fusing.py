@@ -10,6 +10,7 @@ from typing import NamedTuple, ParamSpec, TypeVar
 from .. import kernels
 from ..backends import Backend
 from ..context import holding
+from ..model import costs
 from ..warning import warn
 
 Arguments = ParamSpec("Arguments")
@@ -42,7 +43,7 @@ class Fusing(NamedTuple):
         if self.option is not None:
             self.check(backend)
             return bool(self.option)
-        at_stake = (nanoseconds / 2 + _CALLING_NANOSECONDS) * self.iterations
+        at_stake = (costs.SAVED_BY_KERNELS * nanoseconds + _CALLING_NANOSECONDS) * self.iterations
         return at_stake >= _REPAYING_NANOSECONDS and not _obstacle(backend)
 
 

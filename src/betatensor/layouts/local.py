@@ -9,7 +9,7 @@ from ..intake.survey import Survey, survey_dense, survey_listed
 from ..model import costs
 from .base import Layout
 from .building import Target, dense_layout, sparse_layout
-from .estimates import estimates, has_closed_form
+from .estimates import dense_factor_for, estimates, has_closed_form
 
 _MOST_CELLS_TO_LIST = 2**25  # of a dense array, which may be a file larger than memory
 
@@ -49,7 +49,8 @@ class LocalData:
         """Of the layouts that may be chosen."""
         closed_form = has_closed_form(target.model, target.divergence, self.survey)
         with_dense = self._listing is None and target.layout != "sparse"
-        return estimates(target.model, closed_form, target.costs, self._lists(target), with_dense)
+        lists, factor = self._lists(target), dense_factor_for(target.divergence)
+        return estimates(target.model, closed_form, target.costs, lists, with_dense, factor)
 
     def _lists(self, target: Target) -> dict[str, int]:
         """The lists that may be chosen, each with its length."""

@@ -14,9 +14,11 @@ CACHE_ENTRIES = 2**22
 TREE_WALKS = 4  # trips up or down a tree in an iteration, for P and Q together
 
 # For the choice of a layout. The first two are shares of the cost of a dense iteration.
-CLOSED_FORM_SHARE = 0.6  # a dense iteration whose Q needs no pass
+CLOSED_FORM_SHARE = 0.55  # a dense iteration whose Q needs no pass
 STREAM_SHARE = 0.55  # Q alone
 COMPLETION = 1.7  # listed cells with P and Q, over those with P alone
+# What a dense iteration costs, beside one over listed cells, which waits for its lookups anyway.
+IN_FLOAT64, OF_SQUARED_ERROR = 1.6, 0.8
 
 
 class Walk(NamedTuple):
@@ -38,6 +40,7 @@ ARRAYS = Walk(
 KERNELS = Walk(
     True, cell=0.8, multiply_add=0.036, lookup=1.3, gather=0.06, cache_miss=10.0, listing=1e4
 )
+SAVED_BY_KERNELS = 0.7  # of an iteration in array operations
 SQUARED_ERROR_SHARE = 0.1  # of the usual saving by kernels, where BLAS does most of the work
 PAIRED_SHARE = 0.8  # of an iteration over listed cells: the products alone, onto wider tables
 VECTOR_TURN = 0.6  # one turn of a kernel's loops over a listed cell's rows
