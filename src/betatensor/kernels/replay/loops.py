@@ -59,7 +59,7 @@ class Cycle(NamedTuple):
     state_bytes: Int = 0
     notes: Int = 0
     log: Int = 0  # of each turn's notes
-    most: Int = 0
+    most: Int = 0  # the address of the limit on the turns, so that one call serves every time
 
 
 class _Words:
@@ -101,7 +101,7 @@ def play(code: Code, stretch: Stretch) -> None:
 
 def cycle(code: Code, call: Cycle) -> Value:
     """Play a table again and again, with each new state as the next one's. Returns the turns."""
-    turns, most = Variable(code.constant(0)), Variable(call.most)
+    turns, most = Variable(code.constant(0)), Variable(code.load(call.most, np.int64))
 
     def carry(target: Value, source: Value, size: Int) -> None:
         for offset in code.range(0, size, NOTES * WORD):

@@ -124,6 +124,7 @@ class Player:
         self._baton = team.baton()
         self._stages: list[Callable[[], object]] = []
         self._own_data: list[Any] | None = None
+        self._most, self._log = np.zeros((), np.int64), np.empty((0, loops.NOTES))  # of a cycle
 
     def run(self, arguments: Sequence[_Argument]) -> Any:
         self._take(arguments)
@@ -135,12 +136,20 @@ class Player:
     def cycle(self, arguments: Sequence[_Argument], most: int) -> tuple[NDArray[Any], ...] | None:
         """For a program that turns its last argument into notes and the next such argument.
 
-        Returns that argument's last bytes, and each turn's notes. None if a pass needs Python.
+        Returns that argument's last bytes, and each turn's notes, which the next cycle overwrites.
+        None if a pass needs Python.
         """
         self._take(arguments)
         if len(self._stages) > 1:
             return None
-        self._present[-1], memory, log = _UNKNOWN, Memory(), np.empty((most, loops.NOTES))
+        if most > len(self._log):
+            self._bind_cycle(2 * most)
+        self._present[-1], self._most[()] = _UNKNOWN, most
+        turns = int(self._cycle())
+        return self._inputs[-1].copy(), self._log[:turns]
+
+    def _bind_cycle(self, most: int) -> None:
+        memory, log = self._memory, np.empty((most, loops.NOTES))
         (notes, new_state), state = map(self._memory_of, self.program.results), self._inputs[-1]
         call = loops.Cycle(
             self._stretch(0, len(self._table)),
@@ -149,10 +158,9 @@ class Player:
             len(state),
             memory.packed(notes[: log.strides[0]], np.uint8, log.strides[:1]),
             memory.packed(log, np.float64, log.shape),
-            most,
+            memory.scalar(self._most),
         )
-        turns = int(self._in_turn(loops.cycle, call)())
-        return state.copy(), log[:turns]
+        self._cycle, self._log = self._in_turn(loops.cycle, call), log
 
     def _take(self, arguments: Sequence[_Argument]) -> None:
         for place, (value, _, leaves) in enumerate(arguments):
