@@ -1,6 +1,7 @@
 """Checks on plain arguments, with the errors that every part words alike."""
 
 import difflib
+import functools
 import math
 import numbers
 import os
@@ -91,13 +92,17 @@ def suggestion(word: object, allowed: Collection[str]) -> str:
 
 def fits_in_memory(shape: Sequence[int], itemsize: int, remedy: str) -> None:
     """Refuse an array that this machine cannot hold, before anything is allocated."""
-    try:
-        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, OSError, ValueError):
-        memory = _ASSUMED_MEMORY
-    needed = math.prod(shape) * itemsize
+    needed, memory = math.prod(shape) * itemsize, _physical_memory()
     if needed > memory:
         raise ValueError(
             f"A dense array of shape {tuple(shape)} takes {needed // 10**9:,} GB, and this "
             f"machine has {memory // 10**9:,} GB. {remedy}"
         )
+
+
+@functools.cache
+def _physical_memory() -> int:
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, OSError, ValueError):
+        return _ASSUMED_MEMORY

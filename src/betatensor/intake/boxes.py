@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends import Array, backend_of
+from ..backends import Array, backend_class, backend_of, library_of
 from .source import Source
 
 _BOX_CELLS = 2**17
@@ -20,7 +20,7 @@ class Box(NamedTuple):
 
 def storage_order(array: Array) -> list[int]:
     """The axes from the slowest in memory to the fastest."""
-    axes, strides = list(range(array.ndim)), backend_of(array).strides(array)
+    axes, strides = list(range(array.ndim)), backend_class(library_of(array)).strides(array)
     if strides is None:
         return axes
     # An axis of length 1 may have any stride, and one that was broadcast has none.

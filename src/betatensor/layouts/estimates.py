@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Mapping
 from typing import NamedTuple
 
 from ..divergence import Divergence
@@ -13,25 +12,32 @@ from ..model.sampling import plan_sampling
 
 _SURELY_LISTED = 100  # cells for each listed one
 
+Lists = tuple[tuple[str, int], ...]  # of 'nonzeros', or of all cells 'observed', with their lengths
 
-def estimates(
+
+class Estimate(NamedTuple):
+    cost: costs.Cost
+    choice: str  # 'dense', or one of the lists
+
+
+@functools.lru_cache(maxsize=256)
+def cheapest(
     model: Model,
     closed_form: bool,
     walk: costs.Walk,
-    lists: Mapping[str, int],
+    lists: Lists,
     with_dense: bool,
     dense_factor: float = 1.0,
-) -> dict[str, costs.Cost]:
-    """For 'dense', and for each of the `lists` of cells: 'nonzeros', or all that are 'observed'."""
-
+) -> Estimate:
     def dense(share: float) -> costs.Cost:  # only if needed: a cut of a high order is slow to plan
-        whole = _cost_of_dense(model, walk)
-        return whole._replace(nanoseconds=dense_factor * share * whole.nanoseconds)
+        cut = plan_cut(model, walk)
+        entries = cut.curvature.entries if walk.curved else 0
+        return costs.Cost(dense_factor * share * cut.cost(walk), entries)
 
     found = {}
     if with_dense:
         found["dense"] = dense(costs.CLOSED_FORM_SHARE if closed_form and not walk.curved else 1)
-    for choice, count in lists.items():
+    for choice, count in lists:
         sampling = plan_sampling(model, count, walk)
         nanoseconds = sampling.cost(count, walk) + walk.listing
         nanoseconds *= costs.COMPLETION if choice == "observed" else 1
@@ -39,13 +45,7 @@ def estimates(
         if choice == "nonzeros" and not closed_form:
             parts.append(dense(1 if walk.curved else costs.STREAM_SHARE))
         found[choice] = costs.Cost.total(parts)
-    return found
-
-
-@functools.lru_cache(maxsize=256)
-def _cost_of_dense(model: Model, walk: costs.Walk) -> costs.Cost:
-    cut = plan_cut(model, walk)
-    return costs.Cost(cut.cost(walk), cut.curvature.entries if walk.curved else 0)
+    return min(map(Estimate, found.values(), found), key=lambda own: own.cost)
 
 
 def dense_factor_for(divergence: Divergence) -> float:
@@ -69,14 +69,19 @@ class Prices(NamedTuple):
         cls, model: Model, divergence: Divergence, survey: Survey, with_newton: bool
     ) -> "Prices":
         cells, closed_form = math.prod(model.shape), has_closed_form(model, divergence, survey)
-        counts = {"observed": survey.observed, "nonzeros": survey.nonzeros}
-        lists = {choice: count for choice, count in counts.items() if 0 < count <= cells // 4}
-        with_dense = all(cells < _SURELY_LISTED * count for count in lists.values())
-        plain = min(estimates(model, closed_form, costs.KERNELS, lists, with_dense).values())
+        counts = ("observed", survey.observed), ("nonzeros", survey.nonzeros)
+        lists = tuple((choice, count) for choice, count in counts if 0 < count <= cells // 4)
+        return cls._of(model, closed_form, lists, with_newton)
+
+    @classmethod
+    @functools.lru_cache(maxsize=256)  # since resamples ask again and again
+    def _of(cls, model: Model, closed_form: bool, lists: Lists, with_newton: bool) -> "Prices":
+        with_dense = all(math.prod(model.shape) < _SURELY_LISTED * count for _, count in lists)
+        plain = cheapest(model, closed_form, costs.KERNELS, lists, with_dense).cost
         if not with_newton:
             return cls(plain.nanoseconds, math.inf, math.inf)
         walk = costs.KERNELS._replace(curved=True)
-        curved = min(estimates(model, closed_form, walk, lists, with_dense).values())
+        curved = cheapest(model, closed_form, walk, lists, with_dense).cost
         price = (curved.nanoseconds + costs.updating(model, curved=True)) / (
             plain.nanoseconds + costs.updating(model, curved=False)
         )

@@ -6,10 +6,9 @@ from ..backends.allocator import expect_temporaries
 from ..intake.listing import Listing, listing_of
 from ..intake.source import Source
 from ..intake.survey import Survey, survey_dense, survey_listed
-from ..model import costs
 from .base import Layout
 from .building import Target, dense_layout, sparse_layout
-from .estimates import dense_factor_for, estimates, has_closed_form
+from .estimates import Estimate, Lists, cheapest, dense_factor_for, has_closed_form
 
 _MOST_CELLS_TO_LIST = 2**25  # of a dense array, which may be a file larger than memory
 
@@ -31,13 +30,13 @@ class LocalData:
             self.survey = survey_listed(source, self._listing)
 
     def build(self, target: Target) -> Layout:
-        target = target.decided(min(self._estimates(target).values()).nanoseconds).on_its_backend()
+        lists = self._lists(target)
+        target = target.decided(self._cheapest(target, lists).cost.nanoseconds).on_its_backend()
         if target.divergence.backend.shares_host_memory:
             expect_temporaries()
         listing = self._listing
         if listing is None:
-            found = self._estimates(target)
-            choice = min(found, key=found.__getitem__)
+            choice = self._cheapest(target, lists).choice if lists else "dense"
             if choice == "dense":
                 return dense_layout(self._source, target, has_nan=self.survey.nans > 0)
             listing = self._listings.get(choice) or listing_of(self._source, choice == "observed")
@@ -45,30 +44,30 @@ class LocalData:
                 self._listings[choice] = listing
         return sparse_layout(self._source, target, listing, self.survey.observed)
 
-    def _estimates(self, target: Target) -> dict[str, costs.Cost]:
-        """Of the layouts that may be chosen."""
+    def _cheapest(self, target: Target, lists: Lists) -> Estimate:
         closed_form = has_closed_form(target.model, target.divergence, self.survey)
         with_dense = self._listing is None and target.layout != "sparse"
-        lists, factor = self._lists(target), dense_factor_for(target.divergence)
-        return estimates(target.model, closed_form, target.costs, lists, with_dense, factor)
+        factor = dense_factor_for(target.divergence)
+        return cheapest(target.model, closed_form, target.costs, lists, with_dense, factor)
 
-    def _lists(self, target: Target) -> dict[str, int]:
-        """The lists that may be chosen, each with its length."""
+    def _lists(self, target: Target) -> Lists:
+        """Those that may be chosen."""
         survey = self.survey
         if self._listing is not None:
-            return {"observed" if self._listing.complete else "nonzeros": len(self._listing.values)}
+            choice = "observed" if self._listing.complete else "nonzeros"
+            return ((choice, len(self._listing.values)),)
         # The costs here are a CPU's. A device's products gain more than its scattered reads do,
         # and it could list its cells only through the host.
         is_remote = target.divergence.backend.is_remote
         if target.layout == "dense" or (target.layout == "auto" and is_remote):
-            return {}
+            return ()
         counts = {"observed": survey.observed}
         # Subtracting holes from a background loses digits, so NaN calls for a complete list.
         if not survey.nans:
             counts["nonzeros"] = survey.nonzeros
         if target.layout == "sparse":
-            return dict([min(counts.items(), key=lambda item: item[1])])
+            return (min(counts.items(), key=lambda item: item[1]),)
         if target.floor is not None:
             counts.pop("nonzeros", None)
         most = min(math.prod(target.model.shape) // 4, _MOST_CELLS_TO_LIST)
-        return {choice: count for choice, count in counts.items() if 0 < count <= most}
+        return tuple((choice, count) for choice, count in counts.items() if 0 < count <= most)

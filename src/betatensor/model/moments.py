@@ -60,17 +60,12 @@ class Moments:
         return operands
 
     def _summed(self, j: int, block: Array) -> list[Operand]:
-        term = self.model.terms[j]
-        private = without(_private_modes(self.model)[j], "".join(w for w, _ in self.weights))
+        term, varying = self.model.terms[j], "".join(modes for modes, _ in self.weights)
         operands = [(term, block)]
         if self.reference is not None:
             operands.append((self.model.twin(term), self.reference[j]))
-            if self.model.size_of(without(term, private)) > max(256, self.model.size_of(private)):
-                return operands  # its Gram matrix would be larger than the block
-        if not private:
-            return operands
-        kept = without(distinct("".join(t for t, _ in operands)), private)
-        return [(kept, self._contract(operands, kept))]
+        kept = _kept(self.model, j, varying, self.reference is not None)
+        return operands if kept is None else [(kept, self._contract(operands, kept))]
 
     def _contract(self, operands: list[Operand], output: str) -> Array:
         terms, arrays = zip(*operands, strict=True)
@@ -93,7 +88,11 @@ class Grams:
 
 
 @functools.lru_cache(maxsize=256)
-def _private_modes(model: Model) -> tuple[str, ...]:
-    every = "".join(model.terms)
-    alone = "".join(mode for mode in model.modes if every.count(mode) == 1)
-    return tuple(among(term, alone) for term in model.terms)
+def _kept(model: Model, j: int, varying: str, with_twin: bool) -> str | None:
+    """The indices that remain once block `j` is summed, or None if it is best left whole."""
+    term, every = model.terms[j], "".join(model.terms) + varying
+    private = "".join(mode for mode in among(term, model.modes) if every.count(mode) == 1)
+    if with_twin and model.size_of(without(term, private)) > max(256, model.size_of(private)):
+        return None  # its Gram matrix would be larger than the block
+    indices = distinct(term + model.twin(term)) if with_twin else term
+    return without(indices, private) if private else None

@@ -15,7 +15,7 @@ from .opening import Data, refuse_all_zeros
 from .partial_start import completed
 from .prepared import Prepared
 from .spectral import nndsvd_start
-from .start import HostBlocks, scaled_to_mean
+from .start import HostBlocks, host_blocks, scaled_to_mean
 from .unknowns import Unknowns
 
 _WARM_UP = 10  # iterations
@@ -102,4 +102,4 @@ def _sized_like(drawn: HostBlocks, given: HostBlocks) -> HostBlocks:
 def _warmed_up(unpenalised: Attempt, settings: Settings) -> HostBlocks:
     """A penalty removes components that are still alike, and they cannot return."""
     brief = changed(settings, max_iter=min(settings.max_iter, _WARM_UP), callback=None, race=False)
-    return solve_one(unpenalised, brief).host_blocks()
+    return host_blocks(solve_one(unpenalised, brief).result())

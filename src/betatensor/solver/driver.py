@@ -7,8 +7,6 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
-
 from ..backends.pausing import paused
 from ..model import Model
 from ..options import Settings
@@ -19,7 +17,7 @@ from .opening import Data
 from .prepared import Prepared
 from .progress import Progress
 from .rule import rule_for
-from .run import UNFINISHED, Run
+from .run import OVERFLOW, UNFINISHED, Run
 from .start import HostBlocks, Start
 from .stopping import Stop
 from .unknowns import Unknowns
@@ -34,7 +32,6 @@ _NANOSECONDS_PER_THREAD = 1e4
 # Beside a longer iteration Python costs little, and recording the choice of points would not pay.
 _BRIEF_NANOSECONDS = 5e5
 _SECONDS_UNWATCHED = 0.05
-_OVERFLOW = "The fit overflows at the scale of x. Divide x by a constant, or use dtype='float64'."
 
 
 class Attempt(NamedTuple):
@@ -140,7 +137,7 @@ class Runner:
             iterate, records = racer.course.advance(until, self._time_unwatched(racer))
             run.reach(iterate, records)
             if not math.isfinite(run.true_loss(iterate.objective)):
-                raise FloatingPointError(_OVERFLOW)
+                raise FloatingPointError(OVERFLOW)
             self.after_iterate()
             if iterate.number:
                 self.progress.note_iterations(len(records.losses), run.loss)
@@ -167,8 +164,6 @@ class Runner:
             self._each(functools.partial(self._advance, until=until), racers, at_once)
 
     def _end(self, racer: _Racer, reason: str) -> None:
-        if not all(np.isfinite(block).all() for block in racer.run.host_blocks()):
-            raise FloatingPointError(_OVERFLOW)
         racer.run.stop_reason = reason
         self.progress.note_fit(racer.run.loss)
         if self.is_one_fit and reason == "callback":

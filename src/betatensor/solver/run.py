@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..backends import to_numpy
 from ..model import Model
 from .loop import Iterate, Records
 from .prepared import TrueLoss
-from .start import HostBlocks, Start, host_blocks
+from .start import Start
 
 UNFINISHED = "unfinished"
+OVERFLOW = "The fit overflows at the scale of x. Divide x by a constant, or use dtype='float64'."
 
 
 @dataclass
@@ -69,11 +71,10 @@ class Run:
 
     def result(self) -> list[Any]:
         """The blocks, stored row by row."""
-        backend = self.start.backend
-        return [backend.handed_back(backend.compact(b, b.shape)) for b in self._restored()]
-
-    def host_blocks(self) -> HostBlocks:
-        return host_blocks(self._restored())
+        backend, blocks = self.start.backend, self._restored()
+        if not all(np.isfinite(to_numpy(block)).all() for block in blocks):
+            raise FloatingPointError(OVERFLOW)
+        return [backend.handed_back(backend.compact(block, block.shape)) for block in blocks]
 
     def _restored(self) -> list[Any]:
         return self.start.restored(self.latest.blocks if self.latest else self.start.blocks)

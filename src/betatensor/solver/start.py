@@ -103,8 +103,9 @@ def _without_zeros(blocks: HostBlocks, unknowns: Unknowns, eps: float) -> HostBl
     for k in unknowns.free:
         bound = eps * (blocks[k].max() or 1.0)
         # A fit's entries can sit somewhat under today's bound, and must resume unchanged.
-        is_low = (blocks[k] < bound / 2**16) & ~unknowns.pins.get(k, np.False_)
-        lifted[k] = np.where(is_low, bound, blocks[k])
+        if blocks[k].min() < (least := bound / 2**16):
+            is_low = (blocks[k] < least) & ~unknowns.pins.get(k, np.False_)
+            lifted[k] = np.where(is_low, bound, blocks[k])
     return lifted
 
 
