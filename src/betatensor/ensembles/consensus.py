@@ -1,4 +1,7 @@
-"""Pairing the components of many fits, and how well they agree."""
+"""Pairing the components of many fits, and how well they agree.
+
+A stack holds one mode's factor from every fit, as rows × components × fits.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,47 +22,46 @@ _on_one_thread = blas.single_threaded()
 def paired(stacks: list[Floats], first: int, in_place: NDArray[np.bool_]) -> Orders:
     """Pair each fit with the median of them all, until no pair changes.
 
-    Each stack holds one mode's unit columns, as fits × rows × components. Fit `first` is the first
-    guess at the median. The components that are `in_place` do not move.
+    The stacks have unit columns. Fit `first` is the first guess at the median. The components that
+    are `in_place` do not move.
     """
-    count, _, rank = stacks[0].shape
-    directions, loose = _directions(stacks), np.flatnonzero(~in_place)
-    orders, centres = np.tile(np.arange(rank), (count, 1)), [own[first] for own in directions]
+    _, rank, count = stacks[0].shape
+    everyone, loose = _directions(stacks), np.flatnonzero(~in_place)
+    orders, centres = np.tile(np.arange(rank), (count, 1)), [own[..., first] for own in stacks]
     for turn in range(_MOST_ROUNDS):
-        before = orders.copy()
-        scores = np.prod([c.T @ own for c, own in zip(centres, directions, strict=True)], axis=0)
-        for order, own in zip(orders, scores[:, loose[:, None], loose], strict=True):
-            order[loose] = loose[assignment(own)[1]]
-        if turn and np.array_equal(orders, before):
+        scores = likeness(list(map(at_length_one, centres)), everyone).reshape(rank, rank, count)
+        by_fit = scores[loose[:, None], loose].transpose(2, 0, 1)
+        chosen = loose[np.array([assignment(own)[1] for own in by_fit])]
+        if turn and np.array_equal(orders[:, loose], chosen):
             break
-        centres = [at_length_one(median(own)) for own in reordered(stacks, orders)]
+        orders[:, loose] = chosen
+        centres = list(map(median, reordered(stacks, orders)))
     return orders
 
 
 def reordered(stacks: list[Floats], orders: Orders) -> list[Floats]:
-    fits = np.arange(len(orders))[:, None]
-    return [stack[fits, :, orders].transpose(0, 2, 1) for stack in stacks]
+    columns = orders.T * len(orders) + np.arange(len(orders))
+    return [stack.reshape(len(stack), -1).take(columns, axis=1) for stack in stacks]
 
 
 def median(stack: Floats) -> Floats:
     """Over the fits. NumPy sorts short rows several times faster than it finds their medians."""
-    ordered, count = np.sort(np.moveaxis(stack, 0, -1).copy()), len(stack)
+    ordered, count = np.sort(stack), stack.shape[-1]
     return (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
 
 
 @_on_one_thread
 def silhouettes(stacks: list[Floats]) -> Floats:
     """For each place, the mean silhouette of the components that are paired there."""
-    count, _, rank = stacks[0].shape
+    _, rank, count = stacks[0].shape
     if rank == 1:
         return np.ones(1)
-    directions, means = _directions(stacks), np.empty(rank)
-    everyone = [own.transpose(1, 2, 0).reshape(own.shape[1], -1) for own in directions]
+    everyone, means = _directions(stacks), np.empty(rank)
     for place in range(rank):
-        members = [own[:, :, place].T for own in directions]
-        distances = 1 - likeness(members, everyone).reshape(count, rank, count)
-        np.fill_diagonal(distances[:, place], 0)
-        totals = distances.sum(axis=2)
+        members = [own[:, place * count : (place + 1) * count] for own in everyone]
+        cosines = likeness(members, everyone).reshape(count, rank, count)
+        np.fill_diagonal(cosines[:, place], 1)
+        totals = count - cosines.sum(axis=2)  # of the distances
         within = totals[:, place] / (count - 1)
         nearest = np.delete(totals, place, axis=1).min(axis=1) / count
         widest = np.maximum(within, nearest)
@@ -68,4 +70,5 @@ def silhouettes(stacks: list[Floats]) -> Floats:
 
 
 def _directions(stacks: list[Floats]) -> list[Floats]:
-    return [stack / np.linalg.norm(stack, axis=1, keepdims=True) for stack in stacks]
+    """Each as a matrix, whose columns have length 1."""
+    return [(stack / np.linalg.norm(stack, axis=0)).reshape(len(stack), -1) for stack in stacks]

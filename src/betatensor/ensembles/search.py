@@ -24,7 +24,7 @@ from ..solver.driver import Attempt, solve_one
 from ..solver.opening import Data, warn_of_a_dead_model, warn_of_empty_slices
 from ..solver.partial_start import completed
 from ..solver.progress import progress_bar
-from ..solver.scales import unit_columns
+from ..solver.scales import Floats, unit_columns
 from ..solver.start import HostBlocks, host_blocks
 from ..solver.unknowns import Unknowns
 from .consensus import median, paired, reordered, silhouettes
@@ -139,11 +139,10 @@ def _models(ranks: list[Any], shape: tuple[int, ...]) -> list[Model]:
 
 @np.errstate(under="ignore")
 def _summary(data: Data, task: Task, fits: list[Fit], mode: int) -> RankFits:
-    blocks = [host_blocks(fit.blocks) for fit in fits]
     others = [k for k in range(len(task.model.terms)) if k != mode]
-    stacks = [np.array([unit_columns(own[k])[0] for own in blocks]) for k in others]
+    stacks = [unit_columns(_stack(fits, k))[0] for k in others]
     first = int(np.argmin([fit.objective / fit.n_observed for fit in fits]))
-    masses = np.prod([block.sum(axis=0) for block in blocks[first]], axis=0)
+    masses = np.prod([block.sum(axis=0) for block in host_blocks(fits[first].blocks)], axis=0)
 
     # Known components keep their places, and the others follow from the largest down.
     is_known = np.zeros(len(masses), bool)
@@ -164,17 +163,21 @@ def _summary(data: Data, task: Task, fits: list[Fit], mode: int) -> RankFits:
     return RankFits(arranged, consensus, silhouettes(stacks))
 
 
+def _stack(fits: list[Fit], k: int) -> Floats:
+    return np.stack(host_blocks(fit.blocks[k] for fit in fits), axis=-1)
+
+
 def _at_fixed_scales(units: dict[int, Any], fits: list[Fit], mode: int) -> dict[int, Any]:
     """A column with a positive fixed entry cannot be scaled to sum to 1, or take a scale."""
-    blocks, fixed = [host_blocks(fit.blocks) for fit in fits], fits[0]._fixed
-    is_anchored = [(own & (b > 0)).any(axis=0) for own, b in zip(fixed, blocks[0], strict=True)]
-    stacks = {k: np.array([own[k] for own in blocks]) for k in units}
-    sums = [np.where(is_anchored[k], 1, stack.sum(axis=1)) for k, stack in stacks.items()]
+    blocks, fixed = host_blocks(fits[0].blocks), fits[0]._fixed
+    is_anchored = np.array([(own & (b > 0)).any(0) for own, b in zip(fixed, blocks, strict=True)])
+    stacks = {k: _stack(fits, k) for k in units}
+    sums = [np.where(is_anchored[k, :, None], 1, own.sum(axis=0)) for k, own in stacks.items()]
     # Where the samples' column cannot take the component's scale, the first free column does.
     scales, medians = np.where(is_anchored[mode], median(np.prod(sums, 0)), 1), {}
     for k, stack in stacks.items():
         columns = np.where(is_anchored[k], median(stack), units[k] * scales)
-        medians[k] = np.where(fixed[k], stack[0], columns)
+        medians[k] = np.where(fixed[k], blocks[k], columns)
         scales = np.where(is_anchored[k], scales, 1)
     return medians
 

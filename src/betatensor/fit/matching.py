@@ -1,5 +1,7 @@
 """Pairing the components of two CP models."""
 
+import functools
+import operator
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -66,7 +68,9 @@ def match_score(a: Any, b: Any, modes: Iterable[Mode] | Mode | None = None) -> f
 
 def likeness(first: Sequence[Floats], second: Sequence[Floats]) -> Floats:
     """For each component of one model and each of another, the product of their cosines."""
-    return np.minimum(np.prod([u.T @ v for u, v in zip(first, second, strict=True)], axis=0), 1.0)
+    cosines = (u.T @ v for u, v in zip(first, second, strict=True))
+    product = functools.reduce(operator.imul, cosines)
+    return np.minimum(product, 1.0, out=product)
 
 
 def at_length_one(factor: Floats) -> Floats:

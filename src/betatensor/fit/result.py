@@ -217,8 +217,8 @@ class Fit:
         blocks = [to_numpy(block) for block in self.blocks]
         parts, weights, strengths, orders = normalized(self._model, blocks, self._strengths)
         with self._session() as backend:
-            return dataclasses.replace(
-                self._with_components_in(orders),
+            return self._with_components_in(
+                orders,
                 _parts=tuple(map(backend.floats, parts)),
                 _weights=None if weights is None else backend.floats(weights),
                 _strengths=tuple(strengths),
@@ -361,10 +361,10 @@ class Fit:
         """A CP fit, as the solver left it, with its components in another order."""
         with beside(self._parts[0]) as backend:
             parts = tuple(backend.adopt(to_numpy(own).take(order, 1)) for own in self._parts)
-        return dataclasses.replace(self._with_components_in([order] * len(parts)), _parts=parts)
+        return self._with_components_in([order] * len(parts), _parts=parts)
 
-    def _with_components_in(self, orders: Sequence[NDArray[np.intp]]) -> "Fit":
-        """With what it knows of each factor's columns in a new order. The arrays do not move."""
+    def _with_components_in(self, orders: Sequence[NDArray[np.intp]], **arrays: Any) -> "Fit":
+        """With new `arrays`, and with what it knows of each factor's columns in their order."""
         fixed = list(self._fixed)
         for k, own in enumerate(fixed):
             if own.ndim and k == self._model.core_block:
@@ -372,7 +372,7 @@ class Fit:
             elif own.ndim:
                 fixed[k] = own[:, orders[self._model.factor_blocks.index(k)]]
         names = self._names and tuple(self._names[r] for r in orders[0])
-        return dataclasses.replace(self, _names=names, _fixed=tuple(fixed))
+        return dataclasses.replace(self, _names=names, _fixed=tuple(fixed), **arrays)
 
     def _axes(self) -> Labels:
         """`labels`, or plain names and numbers in their place."""
