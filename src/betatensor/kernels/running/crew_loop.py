@@ -11,7 +11,7 @@ from ..language.code import Body, Code, Int, Variable
 from ..language.values import Value, where
 
 _PATIENCE = 2**14  # idle turns, which take about ten milliseconds
-_BRIEF = 2**13
+_BRIEF, _GRACE = 2**13, 2**7
 _WORD = 8
 
 
@@ -80,12 +80,21 @@ def in_turn(body: Body, code: Code, call: tuple[Turn, Any]) -> Value | None:
     """Run `body`, and go back to Python once no other thread is there, or after a short while.
 
     A thread that waits for the interpreter's lock sleeps, and waking takes as long as a small step.
+    One that found Python taken also lets a moment pass once it is free. The other thread may be
+    back at once, with little left to do before a long call.
     """
     (turn, arguments), free, taken = call, code.constant(0), code.constant(1)
     code.swap(turn.baton, free)
     result = body(code, arguments)
-    idle = Variable(code.constant(0))
-    for _ in code.until(lambda: code.replace(turn.baton, free, taken) | (idle.value > _BRIEF)):
+    idle, due = Variable(code.constant(0)), Variable(code.constant(0))
+
+    def may_return() -> Value:
+        wanted = where(idle.value >= due.value, taken, free)
+        is_free = code.replace(turn.baton, free, wanted)
+        due.value = where(is_free, due.value, idle.value + _GRACE)
+        return (is_free & (wanted == taken)) | (idle.value > _BRIEF)
+
+    for _ in code.until(may_return):
         idle.value += 1
         code.call_at(turn.give_way, ())
     return result
