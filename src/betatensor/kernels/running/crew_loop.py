@@ -4,6 +4,7 @@ A thread that sleeps between passes can take longer to wake than a pass lasts. S
 here for a while after one, and offer their core to anything else that wants it.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ...threads.team import BOARD_WORDS
@@ -80,23 +81,24 @@ def in_turn(body: Body, code: Code, call: tuple[Turn, Any]) -> Value | None:
     """Run `body`, and go back to Python once no other thread is there, or after a short while.
 
     A thread that waits for the interpreter's lock sleeps, and waking takes as long as a small step.
-    One that found Python taken also lets a moment pass once it is free. The other thread may be
-    back at once, with little left to do before a long call.
+    One that found Python taken lets a moment pass the first time that it is free. The other thread
+    may be back at once, with little left to do before a long call.
     """
     (turn, arguments), free, taken = call, code.constant(0), code.constant(1)
     code.swap(turn.baton, free)
     result = body(code, arguments)
-    idle, due = Variable(code.constant(0)), Variable(code.constant(0))
+    idle = Variable(code.constant(0))
 
-    def may_return() -> Value:
-        wanted = where(idle.value >= due.value, taken, free)
-        is_free = code.replace(turn.baton, free, wanted)
-        due.value = where(is_free, due.value, idle.value + _GRACE)
-        return (is_free & (wanted == taken)) | (idle.value > _BRIEF)
+    def wait_until(is_time: Callable[[], Value]) -> None:
+        for _ in code.until(lambda: is_time() | (idle.value > _BRIEF)):
+            idle.value += 1
+            code.call_at(turn.give_way, ())
 
-    for _ in code.until(may_return):
-        idle.value += 1
-        code.call_at(turn.give_way, ())
+    with code.when(code.peek(turn.baton) == taken):
+        wait_until(lambda: code.peek(turn.baton) == free)
+        due = idle.value + _GRACE
+        wait_until(lambda: (code.peek(turn.baton) == taken) | (idle.value >= due))
+    wait_until(lambda: code.replace(turn.baton, free, taken))
     return result
 
 
