@@ -14,6 +14,7 @@ from betatensor.kernels.replay import player
 from betatensor.kernels.replay.loops import SLACK
 from betatensor.kernels.replay.placement import placed
 from betatensor.kernels.replay.views import Buffer
+from betatensor.threads import team
 
 
 @pytest.fixture(autouse=True)
@@ -60,6 +61,16 @@ def test_a_fit_holds_one_large_arena_at_a_time_and_none_at_its_end(monkeypatch, 
     assert len(players) >= 3
     assert set(large) == {1}
     assert not any(own() for own in players)
+
+
+@pytest.mark.parametrize(("limit", "kept"), [(2**24, 12), (0, 8)])
+def test_more_than_a_few_arenas_are_kept_only_if_they_are_small(limit, kept, monkeypatch):
+    monkeypatch.setattr(player, "_LITTLE_MEMORY", limit)
+    players, doubled = watch(monkeypatch, player, "Player"), player.Replayed(lambda _, a: a + a)
+    with team.of(1):
+        for length in range(1, 13):
+            np.testing.assert_array_equal(doubled((), np.ones(length)), np.full(length, 2))
+        assert sum(own() is not None for own in players) == kept
 
 
 @pytest.mark.parametrize("seed", range(20))

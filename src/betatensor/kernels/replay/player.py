@@ -2,7 +2,7 @@
 
 import ctypes
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from .symbol import Symbol
 from .tape import Launch
 from .views import View
 
-_MOST_PLAYERS = 8  # that a team keeps
+_MOST_PLAYERS, _LITTLE_MEMORY = 8, 2**24  # a team keeps more players only within so many bytes
 _LARGEST_ARENA, _MOST_COPIED, _MOST_DATA_COPIED = 2**26, 2**22, 2**21  # bytes
 _UNKNOWN = object()
 
@@ -50,7 +50,7 @@ class Replayed:
         packings = tuple([packing for _, packing, _ in arguments])
         players, key = team.workspace(), (self._function, packings)
         if key not in players:
-            if len(players) >= _MOST_PLAYERS:
+            while len(players) >= _MOST_PLAYERS and _memory_held(players) > _LITTLE_MEMORY:
                 del players[next(iter(players))]
             program = program_for(*key)
             if program and program.is_heavy:  # it seldom alternates with another such
@@ -73,6 +73,10 @@ class Replayed:
             packing = Packing.of(flattened(value, leaves, recorded_setting))
         last = self._last[place] = value, packing, leaves
         return last
+
+
+def _memory_held(players: Mapping[Any, "Player | None"]) -> int:
+    return sum(own.program.size + own.data_bytes for own in players.values() if own)
 
 
 def _pays(program: Program, data: Sequence[Any]) -> bool:
@@ -124,6 +128,7 @@ class Player:
         self._baton = team.baton()
         self._stages: list[Callable[[], object]] = []
         self._own_data: list[Any] | None = None
+        self.data_bytes = 0
         self._most, self._log = np.zeros((), np.int64), np.empty((0, loops.NOTES))  # of a cycle
 
     def run(self, arguments: Sequence[_Argument]) -> Any:
@@ -198,7 +203,7 @@ class Player:
 
     def _take_data(self, data: Sequence[Any]) -> None:
         """Small data that keeps changing, as resamples do, is copied to where the passes point."""
-        program = self.program
+        program, self.data_bytes = self.program, sum(getattr(leaf, "nbytes", 0) for leaf in data)
         for symbol, leaf in zip(program.data, data, strict=True):
             if isinstance(symbol, Symbol) and symbol.view.buffer in program.starts:
                 self._array(symbol.view, program.starts[symbol.view.buffer])[...] = leaf
@@ -216,7 +221,7 @@ class Player:
     def _is_cheap_to_copy(self, data: Sequence[Any]) -> bool:
         if any(isinstance(leaf, Indices) for leaf in data):  # they are checked as they are bound
             return False
-        return sum(getattr(leaf, "nbytes", 0) for leaf in data) <= _MOST_DATA_COPIED
+        return self.data_bytes <= _MOST_DATA_COPIED
 
     def _bind(self, data: Sequence[Any]) -> None:
         """Point the passes at this data. What takes several calls or threads needs Python."""
