@@ -393,16 +393,16 @@ def test_ensemble_equals_the_library(run, catalogue):
 
 @pytest.mark.parametrize(("flags", "folder"), [("-o out", "out"), ("", "interrupted-ensemble")])
 @pytest.mark.parametrize(
-    ("stop_at", "threads", "done"), [(1, 1, []), (3, 1, [1, 2]), (3, 2, [1, 4])]
+    ("stop_at", "how", "done"),
+    [(1, "--threads 1", []), (3, "--threads 1", [1, 2]), (3, "--threads 2 --tol 0", [1, 2])],
 )
-def test_ctrl_c_keeps_the_complete_ranks(run, monkeypatch, flags, folder, stop_at, threads, done):
+def test_ctrl_c_keeps_the_complete_ranks(run, monkeypatch, flags, folder, stop_at, how, done):
     def note_fit(progress, loss):
         if f"rank {stop_at}" in progress.topic:
             raise KeyboardInterrupt
 
     monkeypatch.setattr("betatensor.solver.progress.Progress.note_fit", note_fit)
-    flags += f" --threads {threads}"
-    status, out, err = run(f"ensemble x.npy --ranks 1-4 --n-starts 2 --max-iter 3 {flags}")
+    status, out, err = run(f"ensemble x.npy --ranks 1-4 --n-starts 2 --max-iter 3 {how} {flags}")
     saved = [bt.load(path).factors[0].shape[1] for path in sorted(Path(folder).glob("*"))]
     assert (status, saved) == (130, done)
     assert (folder in err, "mean stability" in out) == (bool(saved), bool(saved))

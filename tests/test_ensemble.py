@@ -15,6 +15,7 @@ from scipy.optimize import nnls
 
 import betatensor as bt
 from betatensor.fit import many
+from betatensor.solver.progress import Progress
 
 BRIEF = {"n_starts": 4, "max_iter": 10, "seed": 0}
 
@@ -82,6 +83,21 @@ def test_threads_do_not_change_the_fits(resample):
         bt.ensemble(counts(mean=3), [2, 3], resample=resample, threads=n, **BRIEF) for n in (1, 2)
     )
     assert_same_fits(one, two)
+
+
+@pytest.mark.parametrize("has_executor", [False, True])
+def test_brief_ranks_are_fitted_together_and_longer_ones_apart(has_executor, monkeypatch):
+    pytest.importorskip("llvmlite")
+    x, options, topics = counts(mean=3), BRIEF | {"fuse": True, "resample": "counts"}, []
+    alone = bt.ensemble(x, [3, 1, 2], threads=1, **options)
+    monkeypatch.setattr(Progress, "note_fit", lambda progress, _: topics.append(progress.topic))
+    with ThreadPoolExecutor(2) as pool:
+        options |= {"threads": 2, "executor": pool if has_executor else None}
+        assert_same_fits(alone, bt.ensemble(x, [3, 1, 2], **options))
+        monkeypatch.setattr("betatensor.ensembles.search._NANOSECONDS_PER_GROUP", 1)
+        assert_same_fits(alone, bt.ensemble(x, [3, 1, 2], **options))
+    shown = list(dict.fromkeys(filter(None, topics)))
+    assert shown == ["ranks 3, 1, 2", "rank 3", "rank 1", "rank 2"]
 
 
 def test_a_process_pool_makes_the_same_fits():

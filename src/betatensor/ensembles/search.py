@@ -20,18 +20,21 @@ from ..layouts.fusing import falling_back
 from ..model import Model
 from ..options import Options, changed, refuse, refuse_a_whole_start, settings_from
 from ..solver.attempts import Series, Task, draws_for
-from ..solver.driver import Attempt, solve_one
+from ..solver.driver import Attempt, solve_one, starts_at_once
 from ..solver.opening import Data, warn_of_a_dead_model, warn_of_empty_slices
 from ..solver.partial_start import completed
+from ..solver.prepared import expected_iterations
 from ..solver.progress import progress_bar
 from ..solver.scales import Floats, unit_columns
 from ..solver.start import HostBlocks, host_blocks
 from ..solver.unknowns import Unknowns
+from ..wording import listed
 from .consensus import median, paired, reordered, silhouettes
 from .resampling import Half, check_resample, resampled, resamples_for
 from .result import Ensemble, RankFits
 
 _FEW_CELLS = 2**15
+_NANOSECONDS_PER_GROUP = 1e9  # its ranks end together, so an interrupt loses them all
 
 
 @falling_back
@@ -68,8 +71,8 @@ def ensemble(
         As for a fit. `n_starts` is the number of fits at each rank, by default 20, and `max_time`
         limits each of them. `init` can be a dict of known factors or columns.
     """
-    listed = list(ranks) if np.iterable(ranks) and not isinstance(ranks, str) else [ranks]
-    return in_order(dict(rank_by_rank(x, listed, resample, mode, executor, options)), listed)
+    ranks = list(ranks) if np.iterable(ranks) and not isinstance(ranks, str) else [ranks]
+    return in_order(dict(rank_by_rank(x, ranks, resample, mode, executor, options)), ranks)
 
 
 def in_order(done: Mapping[int, RankFits], ranks: list[Any]) -> Ensemble:
@@ -109,7 +112,7 @@ def rank_by_rank(
     ):
         for group in _groups(series, data):
             ranks = [task.model.block_shapes[0][1] for task, _ in group]
-            progress.topic = " and ".join(f"rank {rank}" for rank in ranks)
+            progress.topic = f"{'rank' if len(ranks) == 1 else 'ranks'} {listed(ranks, most=8)}"
             for rank, (task, _), outcomes in zip(ranks, group, fitter(*group), strict=True):
                 fits = [outcome.fit for outcome in outcomes]
                 for number, half in enumerate(resamples):
@@ -122,13 +125,26 @@ def rank_by_rank(
 
 
 def _groups(series: list[Series], data: Data) -> list[list[Series]]:
-    """On little data a low rank's fit is mostly Python, so threads run it beside a high rank's."""
-    is_alone = data.settings.callback or data.settings.threads == 1
-    if is_alone or math.prod(data.source.shape) > _FEW_CELLS:
-        return [[own] for own in series]
-    by_size = sorted(series, key=lambda own: own.task.model.block_shapes[0][1])
-    half = (len(series) + 1) // 2
-    return [[low, *by_size[half:][::-1][k : k + 1]] for k, low in enumerate(by_size[:half])]
+    """On little data a low rank's fit is mostly Python, so threads run it beside higher ranks'."""
+    groups, room = list[list[Series]](), 0.0
+    for own in series:
+        nanoseconds = _nanoseconds_side_by_side(own.task.model, data)
+        if nanoseconds >= room:
+            groups.append([])
+            room = _NANOSECONDS_PER_GROUP
+        groups[-1].append(own)
+        room -= nanoseconds
+    return groups
+
+
+def _nanoseconds_side_by_side(model: Model, data: Data) -> float:
+    """Roughly, of the passes of a rank's fits. Infinite if the rank is best fitted alone."""
+    if not data.settings.tol or data.source.is_sharded or math.prod(model.shape) > _FEW_CELLS:
+        return math.inf
+    with data.opened(model) as problem:
+        if starts_at_once(problem, data.settings) == 1:
+            return math.inf
+        return problem.nanoseconds * expected_iterations(data.settings, model)
 
 
 def _models(ranks: list[Any], shape: tuple[int, ...]) -> list[Model]:

@@ -101,34 +101,40 @@ class _Dispatcher:
                 pickle.dump(self._contents, file, pickle.HIGHEST_PROTOCOL)
 
     def __call__(self, *series: Series) -> list[list[Outcome]]:
-        return [self._outcomes(*own) for own in series]
+        batches = [batch for own in series for batch in self._batches_of(*own)]
+        outcomes = self._outcomes(batches)
+        count = len(outcomes) // len(series)
+        return [outcomes[first : first + count] for first in range(0, len(outcomes), count)]
 
-    def _outcomes(self, task: Task, draws: Iterable[Draw]) -> list[Outcome]:
+    def _batches_of(self, task: Task, draws: Iterable[Draw]) -> Iterator["_Batch"]:
         listed = list(draws)
         size = len(listed) if self._race else math.ceil(len(listed) / self._batches)
+        for first in range(0, len(listed), size):
+            yield _Batch(self._token, task, listed[first : first + size])
+
+    def _outcomes(self, batches: list["_Batch"]) -> list[Outcome]:
         pending, found = dict[Any, int](), dict[int, list[Outcome]]()
 
-        def submit(first: int, parcel: Any) -> None:
-            batch = _Batch(self._token, task, listed[first : first + size])
-            pending[self._executor.submit(_on_worker, batch, parcel)] = first
+        def submit(number: int, parcel: Any) -> None:
+            pending[self._executor.submit(_on_worker, batches[number], parcel)] = number
 
         try:
-            for first in range(0, len(listed), size):
-                submit(first, self._parcel)
+            for number in range(len(batches)):
+                submit(number, self._parcel)
             while pending:
                 done, _ = concurrent.futures.wait(pending, return_when="FIRST_COMPLETED")
                 for future in done:
-                    first = pending.pop(future)
+                    number = pending.pop(future)
                     if (outcomes := future.result()) is None:
-                        submit(first, self._contents)
+                        submit(number, self._contents)
                         continue
-                    found[first] = outcomes
+                    found[number] = outcomes
                     for outcome in outcomes:
                         self._progress.note_fit(outcome.fit.loss)
         finally:
             for future in pending:
                 future.cancel()
-        return [outcome for first in sorted(found) for outcome in found[first]]
+        return [outcome for number in sorted(found) for outcome in found[number]]
 
 
 # These two are no tuples, or Dask would search them for tasks.

@@ -63,8 +63,10 @@ class Prepared:
     @functools.cached_property
     def true_loss(self) -> TrueLoss:
         divergence = self.layout.divergence
-        with np.errstate(over="ignore"):
-            return TrueLoss(float(np.float64(self.unit) ** divergence.beta), divergence.alpha)
+        try:
+            return TrueLoss(self.unit**divergence.beta, divergence.alpha)
+        except OverflowError:
+            return TrueLoss(math.inf, divergence.alpha)
 
 
 def surveyed(source: Source, layout: str, threads: int | None, reused: bool = False) -> Surveyed:
@@ -80,10 +82,11 @@ def surveyed(source: Source, layout: str, threads: int | None, reused: bool = Fa
     return LocalData(source, layout, reused=reused)
 
 
-def _fusing_for(settings: Settings, model: Model) -> Fusing:
+def expected_iterations(settings: Settings, model: Model) -> int:
+    """Of all the starts together."""
     usual = min(_USUAL_ITERATIONS, sum(map(math.prod, model.block_shapes)))
     per_start = min(settings.max_iter, usual) if settings.tol else settings.max_iter
-    return Fusing(settings.fuse, (per_start + 1) * settings.n_starts)
+    return (per_start + 1) * settings.n_starts
 
 
 def prepare(data: Surveyed, model: Model, divergence: Divergence, settings: Settings) -> Prepared:
@@ -114,6 +117,7 @@ def prepare(data: Surveyed, model: Model, divergence: Divergence, settings: Sett
         fits_in_memory((int(prices.hessian_entries),), 8, remedy)
     elif method == "auto":
         methods = Choice.of(prices, model, is_sharded=not isinstance(data, LocalData))
-    fusing, curved = _fusing_for(settings, model), methods.expects_newton
+    fusing = Fusing(settings.fuse, expected_iterations(settings, model))
+    curved = methods.expects_newton
     layout = data.build(Target(divergence, model, settings.layout, unit, floor, fusing, curved))
     return Prepared(layout, model, survey, unit, mean, methods, prices.nanoseconds)
