@@ -153,11 +153,14 @@ def test_a_side_that_is_model_and_partner_is_expanded_once(monkeypatch):
     assert len(builders) == len(set(builders)) > 0
 
 
-@pytest.mark.parametrize("cpu", ["znver1", "znver3"])
+@pytest.mark.parametrize(
+    ("vectors", "cpu"),
+    [("avx2", "znver1"), ("avx2", "znver3"), ("host", "znver4"), ("host", "znver5")],
+)
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("beta", [0.5, 1, 1.5])
-def test_what_depends_on_the_name_of_the_processor(cpu, dtype, beta, monkeypatch):
-    use_machine("avx2", monkeypatch)
+def test_what_depends_on_the_name_of_the_processor(vectors, cpu, dtype, beta, monkeypatch):
+    use_machine(vectors, monkeypatch)
     from betatensor.kernels.running import compiler, object_code
 
     plain, target_for = compiler.host(), object_code._shared_target

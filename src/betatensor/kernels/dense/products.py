@@ -14,7 +14,7 @@ from ..language.code import Code, Int, Rows, Variable
 from ..language.machine import CACHE_LINE, Machine
 from ..language.values import Value, lane_sums, where
 
-_TILE_BYTES = 2**13  # two tiles, their data and their sides about fill the first-level cache
+_TILE_ROW_BYTES = 2**11  # two tiles about fill the first-level cache; shorter rows cost more calls
 
 
 class Stretch(NamedTuple):
@@ -66,12 +66,12 @@ class Blocking(NamedTuple):
 
     @property
     def tile_columns(self) -> int:
-        return _TILE_BYTES // (self.band * self.size)
+        return _TILE_ROW_BYTES // self.size
 
     @property
     def tile_stride(self) -> int:
         """One line more than a row, so that the rows fall into different sets of the cache."""
-        return self.tile_columns * self.size + CACHE_LINE
+        return _TILE_ROW_BYTES + CACHE_LINE
 
     def pack(self, width: int, code: Code, stretch: Stretch) -> None:
         """Copy in pieces of `width`, and fill the last one with zeros."""

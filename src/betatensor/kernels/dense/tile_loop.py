@@ -56,12 +56,12 @@ class _Strip:
         code, columns, width = self._code, self._places.columns, self._width
         whole = columns & -width
         is_light = not self._types.has_model or self._types.streams[0] is None
-        if is_light or code.machine.registers > 16:
+        if is_light or code.machine.overlaps_blocks:
             rows = self._rows & -_STRIP
             whole = where(rows == 0, 0, whole)
             self._visit_interleaved(whole)
         else:
-            # Two rows spill registers, which only a long formula makes up for on such a machine.
+            # Two rows spill registers, which only a long formula makes up for on the first Zen.
             is_short = self._types.kept[1] is None
             height = 1 if is_short and code.machine.halves_vectors else _STRIP // 2
             rows = self._rows & -height
@@ -81,7 +81,7 @@ class _Strip:
             self._fetch_ahead(column)
 
     def _visit_in_turn(self, rows: Value, height: int, whole: Value) -> None:
-        """With few registers, the model and a formula on data each need all of them."""
+        """The model and a formula on data each get all of the registers."""
         code, width = self._code, self._width
         for column in code.range(0, whole, width):
             self._fetch_ahead(column)

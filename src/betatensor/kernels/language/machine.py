@@ -41,6 +41,11 @@ class Machine(NamedTuple):
         return self.cpu.startswith("znver") and not self.halves_vectors
 
     @property
+    def overlaps_blocks(self) -> bool:
+        """Whether a formula gains from running beside multiply-adds. Zen 4's are busy as it is."""
+        return self.registers > 16 and self.cpu != "znver4"
+
+    @property
     def band(self) -> int:
         """The rows of a tile. With a step for each, their sums fill half of the registers."""
         return self.registers // 4
