@@ -29,7 +29,6 @@ class Region(NamedTuple):
 
 
 @functools.lru_cache(maxsize=256, typed=True)
-@functools.lru_cache(maxsize=256, typed=True)
 def recorded_setting(value: Any) -> Any:
     """The recorder takes the place of the backend, in any setting that names one."""
     if isinstance(value, Backend):
