@@ -212,7 +212,7 @@ class Backend:
         return np.asarray(array)
 
     def widen(self, array: Array) -> Array:
-        return self.xp.astype(array, self.wide_dtype)
+        return self.xp.astype(array, self.wide_dtype, copy=False)
 
     def compact(self, array: Array, shape: Sequence[int]) -> Array:
         """Reshape to row-major storage: opt_einsum returns transposed views, which are slow."""

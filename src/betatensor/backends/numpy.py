@@ -73,7 +73,7 @@ class NumpyBackend(Backend):
         return np.ascontiguousarray(array).reshape(shape)
 
     def widen(self, array: Array) -> Array:
-        return array.astype(np.float64)
+        return array.astype(np.float64, copy=False)
 
     def _root(self, array: Array) -> Array:
         return np.sqrt(array, out=array)

@@ -61,7 +61,8 @@ def apply_along_row(
 
     for column in code.range(0, whole, step):
         visit(column, step, ragged=False)
-        visits.fetch(places.columns + column, step)  # for the next call, after other kernels
+        # For the call after next, since the next one's last cells may share a line with it.
+        visits.fetch(2 * places.columns + column, step)
     for column in code.range(whole, places.columns, visits.lanes):
         visit(column, visits.lanes, ragged=True)
     return visits.total()

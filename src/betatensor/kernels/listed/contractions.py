@@ -3,7 +3,7 @@
 import functools
 import math
 import operator
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +12,11 @@ from ..language.code import Code, Int, Variable
 from ..language.machine import CACHE_LINE
 from ..language.values import Value, lane_sums, minimum, total
 from .nest import Loops
+from .runs import CHUNK
 
 _UNROLLED = 32  # turns
-_AHEAD, _FETCHED_LINES = 12, 16  # cells, and the most of a row
+_CELLS_AHEAD, _RUNS_AHEAD = 12, 2
+_FETCHED_LINES = 16  # the most of a row
 
 Tables = tuple[Int, ...]  # their addresses
 
@@ -24,7 +26,7 @@ class Lookup(NamedTuple):
 
     dtype: str | None  # None for a table with a single row
     is_shared: bool  # by the cells of a run
-    is_far: bool  # whether cells look their rows up in a table that does not stay in the cache
+    is_far: bool  # whether the table is too large to stay in the cache
 
 
 class Chunk(NamedTuple):
@@ -55,9 +57,8 @@ def form_model(
     (chunk, model), dtype, lanes = call, loops.dtype, loops.lanes
     rows, vector_bytes = _Rows(code, loops, lookups, chunk, model.tables), lanes * dtype.itemsize
     tables = range(len(lookups))
-    for cells in rows.runs(read=tables):
+    for cells in rows.runs(read=tables, written={}):
         for cell in cells:
-            rows.fetch_ahead(cell, model.tables, tables)
             code.store(model.vectors + cell * vector_bytes, rows.contracted(tables, loops.turning))
     offset = code.load(model.offset, dtype)
     for cell in code.range(0, chunk.length, lanes):
@@ -86,12 +87,10 @@ def add_products(
         code.store(place, code.load(place, dtype, term.lanes) + term)
 
     partners = [table for table in range(len(lookups)) if targets != (table,)]
-    for cells in rows.runs(read=partners):
+    for cells in rows.runs(read=partners, written={t: products.sums[t] for t in targets}):
         zeros = code.zeros(dtype, loops.lanes)
         run_sums = {entry: Variable(zeros) for entry in rows.entries_in_registers(targets)}
         for cell in cells:
-            rows.fetch_ahead(cell, products.sums, targets)
-            rows.fetch_ahead(cell, products.partners, partners)
             weight = code.load(products.values + cell * dtype.itemsize, dtype)
             for target in targets:
                 for term in rows.terms_onto(target, weight):
@@ -104,6 +103,7 @@ def add_products(
 
 
 _Entry = tuple[int, ...]  # a table, and a position along each of its loops
+_Touched = Sequence[tuple[int, Int]]  # tables, each with the address of its entries or its sums
 
 
 class _Rows:
@@ -121,32 +121,41 @@ class _Rows:
         self._rows: list[Int] = [0] * len(lookups)
         self._registers: dict[_Entry, Value] = {}
 
-    def runs(self, read: Sequence[int]) -> Iterator[Iterator[Value]]:
-        """A loop over the runs, which gives a loop over each one's cells."""
+    def runs(self, read: Sequence[int], written: Mapping[int, Int]) -> Iterator[Iterator[Value]]:
+        """A loop over the runs, which gives a loop over each one's cells.
+
+        They fetch later rows of the tables that are `read`, and of the sums at `written`.
+        """
         code, chunk = self._code, self._chunk
         start = Variable(code.constant(0))
+        touched = [*written.items(), *((table, self._tables[table]) for table in read)]
+        # Each later chunk has at least one run.
+        runs_ahead = minimum((chunk.reach - 1) // CHUNK, _RUNS_AHEAD)
         for run in code.range(chunk.first_run, chunk.run_stop):
             stop = code.load(chunk.stops + run * 4, np.int32).astype(np.int64)
             self._look_up(run, is_shared=True)
             self._registers = {e: self._loaded(e[0]) for e in self.entries_in_registers(read)}
-            yield self._cells(start.value, stop)
+            self._fetch(touched, run + runs_ahead, is_shared=True)
+            yield self._cells(start.value, stop, touched)
             start.value = stop
 
-    def fetch_ahead(self, cell: Value, addresses: Tables, tables: Iterable[int]) -> None:
-        """Bring in a later cell's rows, since no processor foresees which they are."""
-        loops, later = self._loops, minimum(cell + _AHEAD, self._chunk.reach - 1)
-        for table in tables:
-            if self._lookups[table].is_far:
-                entries = math.prod(loops.lengths[loop] for loop in loops.of_table(table))
-                size = entries * loops.dtype.itemsize
-                row = addresses[table] + self._row(table, later) * size
-                for line in range(0, min(size, _FETCHED_LINES * CACHE_LINE), CACHE_LINE):
-                    self._code.prefetch(row + line, level=1)
-
-    def _cells(self, start: Value, stop: Value) -> Iterator[Value]:
+    def _cells(self, start: Value, stop: Value, touched: _Touched) -> Iterator[Value]:
         for cell in self._code.range(start, stop):
             self._look_up(cell, is_shared=False)
+            later = minimum(cell + _CELLS_AHEAD, self._chunk.reach - 1)
+            self._fetch(touched, later, is_shared=False)
             yield cell
+
+    def _fetch(self, touched: _Touched, number: Value, is_shared: bool) -> None:
+        """Amid scattered reads, a processor does not foresee even the rows that come in order."""
+        loops = self._loops
+        for table, address in touched:
+            if self._lookups[table].is_far and self._lookups[table].is_shared == is_shared:
+                entries = math.prod(loops.lengths[loop] for loop in loops.of_table(table))
+                size = entries * loops.dtype.itemsize
+                row = address + self._row(table, number) * size
+                for line in range(0, min(size, _FETCHED_LINES * CACHE_LINE), CACHE_LINE):
+                    self._code.prefetch(row + line, level=1)
 
     def _look_up(self, number: Value, is_shared: bool) -> None:
         for table, lookup in enumerate(self._lookups):

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..formula_loop import Places
 from ..language.code import Code, Int, Rows, Variable
+from ..language.machine import CACHE_LINE
 from ..language.values import Value, minimum
 from .contractions import Chunk, Modelling, Multiplying, Tables
 from .runs import CHUNK
@@ -44,6 +45,7 @@ def walk_cells(tables: int, code: Code, walk: ListedWalk) -> Value:
     result = Variable(code.zeros(np.float64))
     for first in code.range(walk.first, walk.stop, CHUNK):
         count, runs = minimum(walk.stop - first, CHUNK), walk.firsts + first // CHUNK * 8
+        _fetch_lookups(code, walk, first + 2 * CHUNK)
         rows = tuple(own.below(first).address for own in walk.rows)
         first_run, run_stop = (code.load(runs + place, np.int64) for place in (0, 8))
         chunk = Chunk(count, walk.stop - first, first_run, run_stop, walk.stops, rows)
@@ -58,3 +60,10 @@ def walk_cells(tables: int, code: Code, walk: ListedWalk) -> Value:
                 products = Multiplying(values.address, kept.partners, kept.sums)
                 code.call_at(kept.kernel, (chunk, products))
     return result.value
+
+
+def _fetch_lookups(code: Code, walk: ListedWalk, first: Value) -> None:
+    for own in walk.rows:
+        start, stop = own.below(first).address, own.below(first + CHUNK).address
+        for line in code.range(start, stop, CACHE_LINE):
+            code.prefetch(line)

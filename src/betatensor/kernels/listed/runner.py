@@ -80,7 +80,7 @@ class _Runner:
         rows, is_shared = job.runs.rows[table], job.runs.shared[table]
         is_large = math.prod(job.nests[0].shape(table)) * job.dtype.itemsize > _CACHE_BYTES
         index_type = None if rows is None else rows.positions.dtype.name
-        return Lookup(index_type, is_shared, is_large and not is_shared)
+        return Lookup(index_type, is_shared, is_large and rows is not None)
 
     def run(self) -> float:
         calls, stacks, _memory = self._calls()
