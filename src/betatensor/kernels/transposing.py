@@ -22,13 +22,12 @@ class Transposition(NamedTuple):
     first_row: Int
     row_stop: Int
 
-    def is_large_enough(self, step: int) -> Value:
-        return (self.height >= SQUARE) & (self.columns >= step)
+    def is_large_enough(self, lanes: int) -> Value:
+        return (self.height >= SQUARE) & (self.columns >= lanes)
 
 
-def transpose(dtype: np.dtype[Any], step: int, code: Code, task: Transposition) -> None:
+def transpose(dtype: np.dtype[Any], lanes: int, code: Code, task: Transposition) -> None:
     """At a ragged edge, the last squares move back over their neighbours, wanted or not."""
-    lanes = max(SQUARE, step // 2)
     from_rows, to_rows = (_Four.apart(code, own.stride) for own in (task.source, task.target))
     fetched = max(1, lanes * SQUARE * dtype.itemsize // CACHE_LINE)
     for wanted_column in code.range(0, task.columns, lanes):

@@ -8,7 +8,7 @@ from ..language.code import Code, Int, Rows, Variable
 from ..language.values import Value
 from ..running.compiler import Kernel, compiled
 from ..running.memory import Axis
-from ..transposing import Transposition, transpose
+from ..transposing import SQUARE, Transposition, transpose
 
 
 class Staging(NamedTuple):
@@ -37,10 +37,11 @@ def stage(dtype: np.dtype[np.generic], step: int, code: Code, tile: Staging) -> 
         (tile.first_row, tile.first_row + tile.rows),
     )
     task = Transposition(source, target, tile.height, tile.columns, *rows)
-    transposes = columns_are_contiguous & (tile.across.lookup == 0) & task.is_large_enough(step)
+    lanes = max(SQUARE, step // 2)
+    transposes = columns_are_contiguous & (tile.across.lookup == 0) & task.is_large_enough(lanes)
     with code.either(transposes) as (by_squares, by_rows):
         with by_squares:
-            transpose(dtype, step, code, task)
+            transpose(dtype, lanes, code, task)
         with by_rows:
             _copy_rows(dtype, step, code, tile)
 

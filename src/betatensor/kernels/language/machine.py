@@ -41,6 +41,11 @@ class Machine(NamedTuple):
         return self.cpu.startswith("znver") and not self.halves_vectors
 
     @property
+    def has_quick_masks(self) -> bool:
+        """Whether storing some lanes of a vector takes no longer than storing them all."""
+        return self.name == "AVX-512"
+
+    @property
     def overlaps_blocks(self) -> bool:
         """Whether a formula gains from running beside multiply-adds. Zen 4's are busy as it is."""
         return self.registers > 16 and self.cpu != "znver4"

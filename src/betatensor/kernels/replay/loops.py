@@ -14,9 +14,8 @@ import numpy as np
 
 from ..language import elementary
 from ..language.code import Code, Int, Rows, Variable
-from ..language.machine import CACHE_LINE
 from ..language.values import Value, intrinsic, maximum, minimum, total, where
-from ..transposing import Transposition, transpose
+from ..transposing import SQUARE, Transposition, transpose
 from .tape import OPERANDS, OUTER_AXES
 
 SLACK = 256
@@ -183,15 +182,18 @@ def copy(to_type: Dtype, from_type: Dtype, code: Code, call: Call) -> None:
     if to_type != from_type or to_type.kind != "f":
         _copy_by_rows(to_type, from_type, code, call)
         return
-    words, step = _Words(code, call.instruction), code.machine.step(to_type)
+    words, lanes = _Words(code, call.instruction), max(SQUARE, code.machine.lanes(to_type))
     (to_down, from_down, *_), (to_across, from_across, *_) = map(words.strides, (ROWS, INNER))
     (target, source, listed, _), height = call.addresses, words.length(ROWS)
     matrices = Rows(source, from_across), Rows(target, to_down)
     task = Transposition(*matrices, height, words.length(INNER), 0, height)
     is_turned = (from_down == to_type.itemsize) & (to_across == to_type.itemsize) & (listed == 0)
-    with code.either(is_turned & task.is_large_enough(step)) as (by_squares, by_rows):
-        with by_squares:
-            transpose(to_type, step, code, task)
+    with code.either(is_turned & task.is_large_enough(SQUARE)) as (by_squares, by_rows):
+        with by_squares, code.either(task.is_large_enough(lanes)) as (wide, narrow):
+            with wide:
+                transpose(to_type, lanes, code, task)
+            with narrow:
+                transpose(to_type, SQUARE, code, task)
         with by_rows:
             _copy_by_rows(to_type, from_type, code, call)
 
@@ -288,8 +290,11 @@ def matrix_product(dtype: Dtype, code: Code, call: Call) -> None:
     """The first argument varies with the rows, and the second along the inner axis."""
     words, lanes = _Words(code, call.instruction), code.machine.lanes(dtype)
     with code.either(words.length(INNER) <= lanes) as (narrow, wide):
-        with narrow:
-            _multiply_in_blocks(dtype, code, call, 2 * BLOCK_ROWS, lanes)
+        with narrow, code.either(words.length(INNER) <= lanes // 2) as (half, whole):
+            with half:  # many processors take a whole vector in two turns
+                _multiply_in_blocks(dtype, code, call, 2 * BLOCK_ROWS, lanes // 2)
+            with whole:
+                _multiply_in_blocks(dtype, code, call, 2 * BLOCK_ROWS, lanes)
         with wide:
             _multiply_in_blocks(dtype, code, call, BLOCK_ROWS, 2 * lanes)
 
@@ -300,34 +305,34 @@ def _multiply_in_blocks(dtype: Dtype, code: Code, call: Call, height: int, lanes
     terms, (_, left_step, right_step, _) = words.length(SUMMED), words.strides(SUMMED)
     end = words.moved(call.addresses, ROWS, rows - 1)[0] + length * dtype.itemsize
 
-    def fetch_ahead(left: Value, right: Value) -> None:
-        """The right operand of a narrow product is seldom long."""
-        code.prefetch(left, level=1)
-        if height == BLOCK_ROWS:
-            for line in range(0, lanes * dtype.itemsize, CACHE_LINE):
-                code.prefetch(right + (_BLOCK_TERMS * right_step + line), level=1)
-
     # A short second piece would not be worth another trip through the left operand.
-    piece = where(terms < 2 * _BLOCK_TERMS, terms, _BLOCK_TERMS)
+    is_one_piece = terms < 2 * _BLOCK_TERMS
+    piece = where(is_one_piece, terms, _BLOCK_TERMS)
+    # Each term fetches an even share of the left's later rows, or else of the right's next piece.
+    across, down = (length + (lanes - 1)) // lanes, (rows + (height - 1)) // height
+    pace = where(is_one_piece, height * left_step, right_step // down) // across
     for first_term in code.range(0, terms, piece):
         addresses = words.moved(call.addresses, SUMMED, first_term)
+        ahead = Variable(addresses[2] + piece * right_step)
         for top in code.range(0, rows, height):
             # Past the last row, that row is made again.
             block = [minimum(top + row, rows - 1) for row in range(height)]
             corners = [words.moved(addresses, ROWS, row) for row in block]
-            coming = words.moved(addresses, ROWS, top + 3 * height)[1]
+            later_rows = words.moved(addresses, ROWS, top + 3 * height)[1]
+            ahead.value = where(is_one_piece, later_rows, ahead.value)
             for first in code.range(0, length, lanes):
                 results = [corner[0] + first * dtype.itemsize for corner in corners]
                 sums = [Variable(code.zeros(dtype, lanes)) for _ in block]
-                down = Variable(code.constant(0))
+                offset = Variable(code.constant(0))
                 right = Variable(addresses[2] + first * dtype.itemsize)
                 # Counting up to 0 needs no register for the end.
                 for _ in code.range(0 - minimum(terms - first_term, piece), 0):
                     vector = code.load(right.value, dtype, lanes)
                     for own, (_, left, *_) in zip(sums, corners, strict=True):
-                        own.value += code.load(left + down.value, dtype) * vector
-                    fetch_ahead(coming + down.value * height, right.value)
-                    down.value = code.opaque(down.value + left_step)
+                        own.value += code.load(left + offset.value, dtype) * vector
+                    code.prefetch(ahead.value)
+                    ahead.value += pace
+                    offset.value = code.opaque(offset.value + left_step)
                     right.value += right_step
                 with code.when(first_term != 0):
                     for own, result in zip(sums, results, strict=True):
@@ -342,8 +347,11 @@ def _multiply_in_blocks(dtype: Dtype, code: Code, call: Call, height: int, lanes
 
 
 def _store_exactly(code: Code, address: Value, vector: Value, count: Value) -> None:
-    """A masked store is slow on some processors. This puts back what lies past the end."""
+    """Where a masked store is slow, this puts back what lies past the end."""
     assert vector.lanes
+    if code.machine.has_quick_masks:
+        code.store(address, vector, count)
+        return
     with code.either(count >= vector.lanes) as (whole, ragged):
         with whole:
             code.store(address, vector)
