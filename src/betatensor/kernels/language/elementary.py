@@ -22,6 +22,7 @@ from .values import Value, intrinsic, maximum, minimum, where
 _LN2 = math.log(2)
 _LN2_ERROR = 2.3190468138462996e-17  # ln 2, less the float64 nearest to it
 _FROM_THREE_QUARTERS = 3  # as AVX-512 encodes it
+_INFINITY_BITS = 0x7FF << 52
 
 
 def log2(x: Value) -> Value:
@@ -31,6 +32,8 @@ def log2(x: Value) -> Value:
 
 def x_log_x(x: Value) -> Value:
     """It needs no special cases: where the logarithm is wrong, `x` is too small for it to show."""
+    if x.dtype == np.float64 and x86.fills(x, 64):
+        return x * _log_by_table(x)
     whole, mantissa = split_normal(x, _LN2)
     return x * (whole + _log2_near_one(mantissa, math.sqrt(2), _LN2))
 
@@ -94,9 +97,24 @@ def _split_log2(x: Value) -> tuple[Value, Value]:
 
 
 def _log2_near_one(mantissa: Value, highest: float, scale: float = 1.0) -> Value:
-    # ln m = 2·atanh(s), whose series in s² is short.
-    s, largest = (mantissa - 1.0) / (mantissa + 1.0), (highest - 1) / (highest + 1)
+    return _log2_of_ratio((mantissa - 1.0) / (mantissa + 1.0), highest, scale)
+
+
+def _log2_of_ratio(s: Value, highest: float, scale: float) -> Value:
+    """Of a to b, from s = (a − b)/(a + b). Neither is more than `highest` times the other."""
+    # ln(a/b) = 2·atanh(s), whose series in s² is short.
+    largest = (highest - 1) / (highest + 1)
     return s * _series(s * s, lambda n: 2 / _LN2 / (2 * n + 1), 0, largest**2, scale)
+
+
+def _log_by_table(x: Value) -> Value:
+    """Starting from the nearest float64 with four bits of mantissa halves the series."""
+    bits = (x.view(np.uint64) + 2**47) >> 48 << 48
+    nearest, is_regular = bits.view(np.float64), bits - 1 < _INFINITY_BITS - 1
+    mantissas = [m if m < math.sqrt(2) else m / 2 for m in 1 + np.arange(16) / 16]
+    known = split_normal(nearest, _LN2)[0] + x86.looked_up(np.log(mantissas), bits >> 48)
+    s = where(is_regular, (x - nearest) / (x + nearest), 0.0)
+    return known + _log2_of_ratio(s, 33 / 32, _LN2)
 
 
 def _split_by_avx512(x: Value) -> tuple[Value, Value]:

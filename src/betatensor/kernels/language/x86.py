@@ -1,11 +1,12 @@
 """Instructions of AVX2 and AVX-512 for which LLVM has no portable name."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 
-from .values import Value, joined, pieces
+from .values import Value, ir_type, joined, pieces
 
 USUAL_ROUNDING = 4  # as AVX-512 encodes it
 
@@ -33,6 +34,17 @@ def avx512(name: str, x: Value, before: Sequence[int] = (), after: Sequence[int]
 def exponent(x: Value) -> Value:
     """log2, rounded down."""
     return avx512("mask.getexp", x, after=[USUAL_ROUNDING])
+
+
+def looked_up(table: Iterable[float], keys: Value) -> Value:
+    """Entries of a table of sixteen float64, by the last four bits of each 64-bit key."""
+    entries = list(table)
+    low, high = (ir.Constant(ir_type("f8", 8), half) for half in (entries[:8], entries[8:]))
+    name = "llvm.x86.avx512.vpermi2var.pd.512"
+    results = (
+        keys.code.invoke(name, low.type, [low, own.register, high]) for own in pieces(keys, 8)
+    )
+    return joined([Value(keys.code, result, np.dtype(np.float64)) for result in results])
 
 
 def _kind(x: Value) -> str:
