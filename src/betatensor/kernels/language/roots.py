@@ -9,7 +9,7 @@ import numpy as np
 
 from . import x86
 from .float_bits import Normal, halved
-from .values import Operand, Value, intrinsic, minimum, where
+from .values import Operand, Value, intrinsic, joined, minimum, pieces, where
 
 _EXPONENT_OFFSET = 0x5FE6EB50C7B537A9
 _SERIES: tuple[Any, ...] = 1 / 2, 3 / 8, 5 / 16, 35 / 128  # of 1/√(1 − e), after its first term
@@ -21,7 +21,10 @@ def sqrt(x: Value) -> Value:
 
 
 def root(x: Value) -> Value:
-    by_divider = x.code.machine.has_quick_divider
+    by_divider, lanes = x.code.machine.has_quick_divider, x.lanes or 1
+    if _is_worth_estimating(x) and by_divider and lanes >= x.code.machine.step(x.dtype):
+        first, second = pieces(x, lanes // 2)
+        return joined([sqrt(first), _without_the_divider(second, times=second)])
     if _is_worth_estimating(x) and not (by_divider or _has_fine_estimate(x)):
         return _without_the_divider(x, times=x)
     if by_divider or not _has_fine_estimate(x):
