@@ -73,13 +73,21 @@ def test_more_than_a_few_arenas_are_kept_only_if_they_are_small(limit, kept, mon
         assert sum(own() is not None for own in players) == kept
 
 
+def test_a_chain_of_elementwise_operations_needs_one_temporary():
+    chain, array = player.Replayed(lambda _, a: ((a + 1) * a - 2) * 3), np.arange(10_000.0)
+    with team.of(1):
+        np.testing.assert_array_equal(chain((), array), ((array + 1) * array - 2) * 3)
+        program = chain.player_for(chain.arguments([(), array])).program
+    assert program.size < 3.1 * array.nbytes  # with the argument and the result
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_buffers_share_memory_only_if_their_lives_do_not_meet(seed):
     rng, lives = np.random.default_rng(seed), {}
     for born in rng.integers(100, size=80).tolist():
         buffer = Buffer(np.dtype(rng.choice(["f4", "f8"])), int(rng.choice([1, 50, 700, 9000])))
         lives[buffer] = range(born, born + int(rng.integers(1, 20)))
-    starts, end = placed(lives, 128)
+    starts, end = placed(lives, {}, 128)
 
     busiest = 0
     for entry in range(120):

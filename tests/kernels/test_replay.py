@@ -84,12 +84,34 @@ def test_random_operations_on_random_views(seed, machine, replays):
     assert replays == [True, True]
 
 
+@pytest.mark.parametrize(
+    "last_use",
+    [
+        lambda a: a * a,
+        lambda a: a - a.mT,
+        lambda a: a - a[0, 0],
+        lambda a: a - a[:1, :],
+        lambda a: a - a[:, :1],
+        lambda a: a[:, 1:] - a[:, :-1],
+        lambda a: (a + 1) * a,
+    ],
+)
+def test_a_temporary_is_not_overwritten_before_it_has_been_read(last_use, machine, replays, rng):
+    def function(_, array):
+        return last_use(array + 1) * 2
+
+    array = rng.random((37, 37))
+    found = KernelBackend("float64").compile(function)(None, array)
+    np.testing.assert_array_equal(found, function(None, array))
+    assert replays == [True]
+
+
 def product(_, left, right):
     return left @ right
 
 
 @pytest.mark.parametrize("terms", [96, 100, 191, 192, 200, 400])
-@pytest.mark.parametrize("columns", [3, 10, 37])
+@pytest.mark.parametrize("columns", [3, 7, 10, 37])
 def test_a_product_whose_sum_may_go_by_pieces(terms, columns, machine, replays, rng):
     left, right = rng.random((21, terms)), rng.random((terms, columns))
     found = KernelBackend("float64").compile(product)(None, left, right)

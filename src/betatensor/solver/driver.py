@@ -29,8 +29,8 @@ _FIRST_CHECKPOINT = 25  # of a race
 _SHORT_NANOSECONDS, _MODEST_NANOSECONDS = 3e6, 5e7
 # The threads take turns with Python, so more of them would only queue for it.
 _NANOSECONDS_PER_THREAD = 1e4
-# Beside a longer iteration Python costs little, and recording the choice of points would not pay.
-_BRIEF_NANOSECONDS = 5e5
+# Threads would share a longer iteration's passes, and that needs Python.
+_UNSHARED_NANOSECONDS = 5e5
 _SECONDS_UNWATCHED = 0.05
 
 
@@ -146,7 +146,8 @@ class Runner:
 
     def _time_unwatched(self, racer: _Racer) -> float:
         """The seconds for which iterations may run on without a return to Python."""
-        if self.settings.callback or racer.problem.nanoseconds > _BRIEF_NANOSECONDS:
+        longest = _SHORT_NANOSECONDS if team.size() == 1 else _UNSHARED_NANOSECONDS
+        if self.settings.callback or racer.problem.nanoseconds > longest:
             return 0.0
         return min(_SECONDS_UNWATCHED, self._time_left(racer) / 2)
 

@@ -58,9 +58,10 @@ def relaxed(
     stretch = xp.minimum(last.stretch * _STRETCH_GROWTH, _CAUTION * inverse_curvature)
     stretch = xp.clip(xp.where(is_pushed, stretch, last.stretch / 2), 1.0, _MOST_STRETCH)
 
-    damping = divergence.alpha * divergence.gamma()
-    further = _within_reach(xp, (stretch - 1) * shift) + (1 / damping - 1) * mean
-    further *= xp.astype(is_pushed, further.dtype)
+    share, damping = xp.astype(is_pushed, shift.dtype), divergence.alpha * divergence.gamma()
+    further = _within_reach(xp, share * (stretch - 1) * shift)
+    if damping != 1:
+        further += share * (1 / damping - 1) * mean
     push = momentum * _within_reach(xp, last.push + step + further)
     further += push
     return block * xp.exp(further), Trail(shift, step + further, push, stretch)

@@ -1,7 +1,8 @@
 """The machine code of a replay: a loop for each kind of operation, and the one that calls them.
 
 Lengths and strides are data, so no shape compiles anything. Every buffer has `SLACK` bytes after
-it, so loops read whole vectors. An elementwise result is new, so they store whole vectors too.
+it, so loops read whole vectors. An elementwise result fills its buffer, so they store whole
+vectors too.
 """
 
 import functools
@@ -140,6 +141,7 @@ FORMULAS: dict[str, tuple[int, Callable[..., Value]]] = {  # with their numbers 
     "divide": (2, operator.truediv),
     "maximum": (2, maximum),
     "minimum": (2, minimum),
+    "clip": (3, lambda x, lowest, highest: minimum(maximum(x, lowest), highest)),
     "less": (2, _truth(operator.lt)),
     "less_equal": (2, _truth(operator.le)),
     "where": (3, lambda condition, a, b: where(condition != 0.0, a, b)),

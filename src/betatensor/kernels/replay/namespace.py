@@ -29,6 +29,8 @@ def where(condition: Symbol, chosen: Any, otherwise: Any) -> Symbol:
 
 
 def clip(x: Symbol, min: Any = None, max: Any = None) -> Symbol:
+    if min is not None and max is not None:
+        return apply("clip", x, min, max)
     x = x if min is None else maximum(x, min)
     return x if max is None else minimum(x, max)
 

@@ -16,13 +16,20 @@ class _Room:
     start: int = 0
 
 
-def placed(lives: Mapping[Buffer, range], lowest: int) -> tuple[dict[Buffer, int], int]:
-    """Each buffer's start, and the end of them all. A life is a range of entries."""
+def placed(
+    lives: Mapping[Buffer, range], overwritten: Mapping[Buffer, Buffer], lowest: int
+) -> tuple[dict[Buffer, int], int]:
+    """Each buffer's start, and the end of them all.
+
+    A life is a range of entries, and they come in the order of their beginnings. Some buffers take
+    the place of an `overwritten` one, which ends where they begin.
+    """
     rooms, by_size = dict[Buffer, _Room](), defaultdict[int, list[_Room]](list)
     # Buffers of one size first take turns in a few rooms, which are then quick to arrange.
     for buffer, life in lives.items():
         size, in_use = room_for(buffer.size, buffer.dtype), (1 << life.stop) - (1 << life.start)
-        room = next((own for own in by_size[size] if not own.in_use & in_use), None)
+        free = (own for own in by_size[size] if not own.in_use & in_use)
+        room = rooms[overwritten[buffer]] if buffer in overwritten else next(free, None)
         if room is None:
             by_size[size].append(room := _Room(size))
         room.in_use |= in_use

@@ -117,7 +117,15 @@ class Program:
             self.starts[constant] = self.size
             self.size += room_for(constant.size, constant.dtype)
             del lives[constant]
-        starts, self.size = placed(lives, self.size)
+        # A result that overwrites an argument, at its last use, finds that memory in the cache.
+        overwritten = {
+            entry.operands[0].buffer: buffer
+            for number, entry in enumerate(self.entries)
+            if isinstance(entry, Instruction) and number not in self.repeated
+            for buffer in _read_in_step(entry)
+            if buffer in lives and last[buffer] == number
+        }
+        starts, self.size = placed(lives, overwritten, self.size)
         self.starts |= starts
 
     def _tabulate(self) -> None:
@@ -180,6 +188,15 @@ def _turns_in_loops(entries: Sequence[Entry]) -> dict[int, int]:
         if isinstance(entry, Repeat):
             turns |= dict.fromkeys(range(number + 1, number + 1 + entry.length), entry.turns)
     return turns
+
+
+def _read_in_step(entry: Instruction) -> list[Buffer]:
+    """The buffers of which it reads each entry just before it writes the same one of its result."""
+    (result, *arguments), inner = (view.buffer for view in entry.operands), entry.axes[-1]
+    if entry.loop[0] is not loops.elementwise or inner.length != result.size:
+        return []
+    held = [own for own, stride in zip(arguments, inner.strides[1:], strict=True) if not stride]
+    return [own for own in arguments if own.size == result.size and own not in held]
 
 
 def _given(leaf: Leaf) -> Symbol | Opaque:
