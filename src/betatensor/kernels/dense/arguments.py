@@ -10,9 +10,9 @@ from ..formula_loop import Signature, types_of
 from ..language.code import Int, Rows
 from ..language.machine import CACHE_LINE
 from ..running.compiler import Kernel, compiled
-from ..running.memory import Memory, Stored, aligned_zeros, rounded_up
+from ..running.memory import Memory, Stored, rounded_up
 from ..transposing import SQUARE
-from .factored import Expansion, Factored, Factors, expand
+from .factored import Expansion, Factored, Factors, expand, padded_length
 from .job import SHORT_EDGE, DensePass, Edge, Pair
 from .loop import Box, Side, Sides, Stream, Walk
 from .products import Blocking
@@ -123,7 +123,7 @@ class _Builder:
 
         if isinstance(side, Factored):
             assert axis == 1, "Only a long side is factored, and vectors run along it."
-            return self._factored_side(current, side.factor.shape, stretch)
+            return self._factored_side(current, len(side.factor), side.run, stretch)
 
         def address(now: Operands) -> int:
             return now.memory.packed(current(now), dtype, (rank, length))
@@ -145,23 +145,20 @@ class _Builder:
         return Rows(self._memory.scratch(rank * stride), stride)
 
     def _factored_side(
-        self, current: Callable[[Operands], Factored], shape: tuple[int, ...], stretch: int
+        self, current: Callable[[Operands], Factored], inner: int, run: int, stretch: int
     ) -> Side:
         dtype, rank, step = self._job.dtype, self._job.rank, self._blocking.step
-        inner, run = shape
-        runs = math.ceil(self._job.columns.length / run)
-        padded = aligned_zeros((inner, rounded_up(run, step) + step), dtype)
+        runs, padded = math.ceil(self._job.columns.length / run), padded_length(run, dtype)
 
         def factor(now: Operands) -> int:
-            padded[:, :run] = current(now).factor
-            return now.memory.packed(padded, dtype, padded.shape)
+            return now.memory.packed(current(now).factor, dtype, (inner, padded))
 
         def table(now: Operands) -> int:
             return now.memory.packed(current(now).table, dtype, (inner, rank, runs))
 
         factors = Factors(self._memory.kernel(self._expander), table, runs, run, inner)
         packed = self._room_to_pack(rank, stretch + step)
-        return Side(Rows(factor, padded.strides[0]), packed, rank, factors)
+        return Side(Rows(factor, padded * dtype.itemsize), packed, rank, factors)
 
     def _stream(self, stream: Stored, stager: Kernel | None, staged_rows: int) -> Stream:
         memory, size = self._memory, stream.values.itemsize

@@ -8,21 +8,30 @@ from numpy.typing import NDArray
 
 from ..language.code import Code, Int, Rows, Variable
 from ..language.values import Value, maximum, minimum
+from ..running.memory import rounded_up
 from .products import Stretch
 
 _COMPONENTS = 4  # at once
+_LONGEST_STEP = 128  # bytes
 
 
 class Factored(NamedTuple):
     """side[r, (i, k)] = Σ table[c, r, i]·factor[c, k], over c."""
 
     table: NDArray[Any]
-    factor: NDArray[Any]
+    factor: NDArray[Any]  # each row is followed by zeros, up to `padded_length`
+    run: int  # the length of k
 
     @property
     def shape(self) -> tuple[int, int]:
         _, rank, runs = self.table.shape
-        return rank, runs * self.factor.shape[1]
+        return rank, runs * self.run
+
+
+def padded_length(run: int, dtype: np.dtype[Any]) -> int:
+    """Whole steps and one to spare, on any machine."""
+    step = _LONGEST_STEP // dtype.itemsize
+    return rounded_up(run, step) + step
 
 
 class Factors(NamedTuple):

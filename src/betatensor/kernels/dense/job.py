@@ -1,6 +1,5 @@
 """What a dense pass is asked to do."""
 
-import operator
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -36,14 +35,14 @@ class Edge(NamedTuple):
     def is_model(self, side: Matrix | Factored | None) -> bool:
         """A replay keeps the identity of arrays, but not of the tuples around them."""
         if isinstance(side, Factored) and isinstance(self.model, Factored):
-            return all(map(operator.is_, side, self.model))
+            return side.table is self.model.table and side.factor is self.model.factor
         return side is self.model
 
     @property
     def outline(self) -> Hashable:
         """All but the numbers."""
         kinds = (
-            (side is None, self.is_model(side), isinstance(side, Factored) and side.factor.shape)
+            (side is None, self.is_model(side), isinstance(side, Factored) and side.table.shape)
             for side in self.sides
         )
         return self.length, *kinds

@@ -7,7 +7,6 @@ from ..running.compiler import host
 from ..running.crew import Calls, PassKind, SingleCall, Split, by_part, gather
 from ..running.memory import Memory
 from .arguments import Operands, walk_of
-from .factored import Factored
 from .job import DensePass, is_narrow
 from .loop import Box, walk_box
 from .products import Blocking
@@ -25,9 +24,6 @@ def _run(job: DensePass) -> float:
 
 def _single_call(job: DensePass) -> SingleCall | None:
     job = _oriented(job)
-    # A factored side's small factor is padded in Python.
-    if any(isinstance(side, Factored) for edge in job.edges for side in edge.sides):
-        return None
     return _Runner(job).single_call(job)
 
 

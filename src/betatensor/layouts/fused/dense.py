@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...backends import Backend, Blocks
-from ...kernels.dense.factored import Factored
+from ...kernels.dense.factored import Factored, padded_length
 from ...kernels.dense.job import DensePass, Edge, is_narrow
 from ...kernels.dense.runner import DENSE
 from ...kernels.running.memory import Indices, Opaque, Stored
@@ -48,8 +48,11 @@ class FusedTileWalk(NamedTuple):
 
         def factored() -> Factored:
             table, factor = (tree.value(backend, node, blocks, memo) for node in tree.root.children)
-            factor = factor.reshape((-1, factor.shape[-1]))
-            return Factored(table.reshape((len(factor), cut.width, -1)), factor)
+            inner, run = math.prod(factor.shape[:-1]), factor.shape[-1]
+            shape = inner, padded_length(run, factor.dtype)
+            padded = backend.allocate(shape, factor.dtype, zeroed=True)
+            padded[:, :run] = factor.reshape((inner, run))
+            return Factored(table.reshape((inner, cut.width, -1)), padded, run)
 
         return memo.get(("factored", side), [blocks[k] for k in tree.blocks], factored)
 
