@@ -24,7 +24,9 @@ def refused():
     def check(path, pattern, **options):
         with pytest.raises(ValueError, match=f"^{re.escape(str(path))}") as caught:
             read(path, **options)
-        assert re.search(pattern, str(caught.value).removeprefix(str(path)))
+        # The folder is named after the test, so it could match.
+        message = str(caught.value).removeprefix(str(path)).replace(str(path.parent), "")
+        assert re.search(pattern, message)
         assert "\n" not in str(caught.value)
 
     return check

@@ -1,5 +1,6 @@
 import gzip
 import io
+import json
 import pickle
 import sys
 import zipfile
@@ -142,12 +143,27 @@ def test_zarr_group(tmp_path, refused):
     assert_array_equal(read(path, key="y"), X / 2)
 
 
-def test_zarr_with_pickled_chunks(tmp_path, refused):
-    zarr, numcodecs = pytest.importorskip("zarr"), pytest.importorskip("numcodecs")
+@pytest.mark.filterwarnings("ignore:The Pickle codec is deprecated")
+@pytest.mark.parametrize(
+    ("version", "change", "cause"),
+    [
+        (2, {"compressor": {"id": "pickle"}}, "pickle"),
+        (2, {"dtype": "|O", "filters": [{"id": "pickle"}]}, "pickle"),
+        (2, {"dtype": "|O", "filters": [{"id": "vlen-utf8"}, {"id": "pickle"}]}, "never loaded"),
+        (2, {"compressor": {"id": "jpegxl"}}, "jpegxl"),
+        (3, {"codecs": [{"name": "jpegxl"}]}, "jpegxl"),
+        (3, {"data_type": "posit16"}, "posit16"),
+    ],
+)
+def test_zarr_array_of_an_odd_codec_or_type(tmp_path, refused, version, change, cause):
+    zarr, path = pytest.importorskip("zarr"), tmp_path / "x.zarr"
     pytest.importorskip("dask.array")
-    path = tmp_path / "x.zarr"
-    zarr.create_array(path, shape=(2, 2), dtype="f8", zarr_format=2, compressors=numcodecs.Pickle())
-    refused(path, "pickle")
+    zarr.create_array(path, shape=(2, 2), dtype="f8", zarr_format=version)
+    metadata = path / {2: ".zarray", 3: "zarr.json"}[version]
+    metadata.write_text(json.dumps(json.loads(metadata.read_text()) | change))
+    refused(path, f"{cause}.*Save (it as numbers|the array)")
+    metadata.write_text(metadata.read_text()[:-9])
+    refused(path, "not a readable Zarr store")
 
 
 @pytest.mark.parametrize("name", ["x.npy", "x.mat", "x.tns", "x.csv", "x.zarr"])

@@ -1,6 +1,7 @@
 """Zarr folders, opened lazily as Dask arrays."""
 
 import base64
+import json
 import posixpath
 import struct
 from pathlib import Path
@@ -20,12 +21,7 @@ METADATA = ("zarr.json", ".zarray", ".zgroup")
 def read_zarr(path: Path, key: str | None = None) -> Any:
     """Open the array, or one array of the group, and read no chunks but those of its labels."""
     zarr, dask_array = require("zarr", "dask"), require("dask.array", "dask")
-    with parsing(_KIND):
-        # An absolute path still holds in workers that run in another folder.
-        try:
-            node = zarr.open(path.resolve(), mode="r")
-        except (KeyError, TypeError, ValueError):  # One odd array spoils a group's summary.
-            node = zarr.open_group(path.resolve(), mode="r", use_consolidated=False)
+    node = _open(zarr, path.resolve())  # which still holds in workers that run in another folder
     if not isinstance(node, zarr.Group):
         refuse_options("a Zarr store of one array", key=key)
         key, arrays = path.name, dict[str, Any]()
@@ -59,6 +55,24 @@ def read_zarr(path: Path, key: str | None = None) -> Any:
             with parsing(_KIND):
                 variables[mode] = ((mode,), labels[:], _attributes(labels))
     return decoded(require("xarray", "dask").Dataset(variables), name)
+
+
+def _open(zarr: Any, path: Path) -> Any:
+    with parsing(_KIND):
+        try:
+            return zarr.open(path, mode="r")
+        except (KeyError, TypeError, ValueError) as error:
+            if not _is_one_array(path):  # One odd array spoils a group's summary.
+                return zarr.open_group(path, mode="r", use_consolidated=False)
+            cause = str(error)[:120]
+    raise ValueError(
+        f"Zarr cannot open the array ({cause}). Save it as numbers, with Zarr's default codecs."
+    )
+
+
+def _is_one_array(path: Path) -> bool:
+    files = (path / name for name in METADATA)
+    return any("shape" in json.loads(file.read_bytes()) for file in files if file.exists())
 
 
 def _members(group: Any, root: Path) -> tuple[dict[str, Any], dict[str, str]]:
