@@ -172,12 +172,15 @@ def test_init_and_match_score_read_a_pair_alike():
 
 @pytest.mark.parametrize("fuse", [False, None])
 @pytest.mark.parametrize("state", ["sorted", "unsorted", "repeated"])
-def test_a_csr_matrix_in_any_state_gives_the_dense_fit_and_is_left_alone(state, fuse):
+@pytest.mark.parametrize("form", ["csr", "csc"])
+def test_a_compressed_matrix_in_any_state_gives_the_dense_fit_and_is_left_alone(form, state, fuse):
     columns = {"sorted": [0, 2, 1, 2, 3], "unsorted": [2, 0, 1, 3, 2], "repeated": [0, 0, 1, 2, 3]}
     parts = np.arange(1.0, 6), np.array(columns[state], np.int32), np.array([0, 2, 2, 5], np.int32)
     matrix = scipy.sparse.csr_array(tuple(map(np.copy, parts)), shape=(3, 4))
     dense = np.zeros((3, 4))
     np.add.at(dense, ([0, 0, 2, 2, 2], parts[1]), parts[0])
+    if form == "csc":
+        matrix, dense = matrix.T, dense.T
     fit = bt.cp(matrix, 1, seed=0, fuse=fuse)
     np.testing.assert_allclose(
         fit.reconstruct(), np.outer(dense.sum(1), dense.sum(0)) / dense.sum(), atol=1e-6
@@ -185,6 +188,22 @@ def test_a_csr_matrix_in_any_state_gives_the_dense_fit_and_is_left_alone(state, 
     for own, given in zip((matrix.data, matrix.indices, matrix.indptr), parts, strict=True):
         np.testing.assert_array_equal(own, given)
         assert own.flags.writeable
+
+
+def test_a_csc_matrix_is_taken_in_at_eight_bytes_of_coordinates_a_nonzero():
+    dense = np.random.default_rng(0).poisson(0.3, (40, 50)).astype(float)
+    taken = Source.of(scipy.sparse.csc_array(dense)).values
+    np.testing.assert_array_equal(taken.coords, np.argwhere(dense))
+    np.testing.assert_array_equal(taken.values, dense[dense > 0])
+    assert taken.coords.nbytes == 8 * taken.nnz
+
+
+@pytest.mark.parametrize("stray", [-1, 2**30])
+def test_a_csc_matrix_with_a_stray_index_is_refused(stray):
+    matrix = scipy.sparse.csc_array(np.ones((3, 4)))
+    matrix.indices[5] = stray
+    with pytest.raises(ValueError, match="index"):
+        bt.cp(matrix, 1)
 
 
 def test_a_sorted_csr_matrix_is_taken_in_at_eight_bytes_a_nonzero():

@@ -147,7 +147,9 @@ def _as_numpy(name: str, array: Any) -> Any:
 
 def _as_sparse_tensor(name: str, array: Any) -> SparseTensor | None:
     if any(is_instance(array, "scipy.sparse", kind) for kind in ("sparray", "spmatrix")):
-        listed = array.tocoo(copy=False)
+        listed = array.tocoo(copy=False)  # this checks the indices, which `tocsr` trusts
+        if array.format == "csc" and array.shape[0] <= array.nnz:
+            listed = array.tocsr().tocoo(copy=False)  # in order, without a sort
         return borrowed(listed.coords, listed.data, listed.shape)
     if is_instance(array, "sparse", "SparseArray"):
         listed = array.asformat("coo")
