@@ -124,7 +124,7 @@ class Divergence:
         y = self._clipped(y)
         if self.beta in (0.5, 1.5) and self.alpha == 1 and x is not None:
             return self._from_roots(x, y, weights, with_loss)
-        ratio = None if x is None else x / y
+        ratio = None if x is None else x / self.backend.normal(y)
         if ratio is not None and self.alpha != 1:
             ratio = self.backend.raise_to(ratio, self.alpha)
         terms, factor = self._phi_for(ratio, y, weights) if with_loss else (y, 0.0)

@@ -12,6 +12,7 @@ from cases import (
     listed,
     need_kernels,
     positive,
+    rename_processor,
     start_for,
     use_machine,
 )
@@ -155,18 +156,14 @@ def test_a_side_that_is_model_and_partner_is_expanded_once(monkeypatch):
 
 @pytest.mark.parametrize(
     ("vectors", "cpu"),
-    [("avx2", "znver1"), ("avx2", "znver3"), ("host", "znver4"), ("host", "znver5")],
+    [("avx2", cpu) for cpu in ("znver1", "znver3", "skylake")]
+    + [("host", cpu) for cpu in ("znver4", "znver5", "icelake-server")],
 )
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("beta", [0.5, 1, 1.5])
 def test_what_depends_on_the_name_of_the_processor(vectors, cpu, dtype, beta, monkeypatch):
     use_machine(vectors, monkeypatch)
-    from betatensor.kernels.running import compiler, object_code
-
-    plain, target_for = compiler.host(), object_code._shared_target
-    monkeypatch.setattr(compiler, "_detected", lambda: plain._replace(cpu=cpu))
-    monkeypatch.setattr(object_code, "_shared_target", lambda _: target_for(plain))
-    monkeypatch.setenv("BETATENSOR_CACHE", "")
+    rename_processor(cpu, monkeypatch)
     for layout in ("dense", "sparse"):
         x = counts((7, 300)) + np.eye(7, 300)
         assert_paths_agree(x, "ir,jr->ij", {"r": 3}, beta=beta, dtype=dtype, layout=layout)

@@ -17,12 +17,11 @@ from . import x86
 from .code import Variable
 from .float_bits import Normal, any_is_abnormal, power_of_two, split_normal
 from .roots import reciprocal_root, root
-from .values import Value, intrinsic, maximum, minimum, where
+from .values import Operand, Value, intrinsic, maximum, minimum, where
 
 _LN2 = math.log(2)
 _LN2_ERROR = 2.3190468138462996e-17  # ln 2, less the float64 nearest to it
 _FROM_THREE_QUARTERS = 3  # as AVX-512 encodes it
-_INFINITY_BITS = 0x7FF << 52
 
 
 def log2(x: Value) -> Value:
@@ -32,10 +31,8 @@ def log2(x: Value) -> Value:
 
 def x_log_x(x: Value) -> Value:
     """It needs no special cases: where the logarithm is wrong, `x` is too small for it to show."""
-    if x.dtype == np.float64 and x86.fills(x, 64):
-        return x * _log_by_table(x)
     whole, mantissa = split_normal(x, _LN2)
-    return x * (whole + _log2_near_one(mantissa, math.sqrt(2), _LN2))
+    return x * _plus_log2(whole, mantissa, math.sqrt(2), _LN2)
 
 
 def expm1(x: Value) -> Value:
@@ -93,28 +90,38 @@ def _split_log2(x: Value) -> tuple[Value, Value]:
     needs_avx512 = x86.fills(x, 64) and not isinstance(x, Normal)
     split, highest = (_split_by_avx512, 1.5) if needs_avx512 else (_split_by_bits, math.sqrt(2))
     whole, mantissa = split(x)
-    return whole, _log2_near_one(mantissa, highest)
+    return whole, _plus_log2(-0.0, mantissa, highest)
 
 
-def _log2_near_one(mantissa: Value, highest: float, scale: float = 1.0) -> Value:
-    return _log2_of_ratio((mantissa - 1.0) / (mantissa + 1.0), highest, scale)
+def _plus_log2(known: Operand, mantissa: Value, highest: float, scale: float = 1.0) -> Value:
+    """known + scale·log2(mantissa), for a mantissa from half of `highest` to `highest`."""
+    if x86.fills(mantissa, 64):
+        from_table, rest, low, high = _nearer_to_one(mantissa, highest, scale)
+        series = _series(rest, lambda n: (-1) ** n / _LN2 / (n + 1), low, high, scale)
+        return (known + from_table) + rest * series
+    # ln(m) = 2·atanh(s), whose series in s² is short.
+    s, largest = (mantissa - 1.0) / (mantissa + 1.0), (highest - 1) / (highest + 1)
+    return known + s * _series(s * s, lambda n: 2 / _LN2 / (2 * n + 1), 0, largest**2, scale)
 
 
-def _log2_of_ratio(s: Value, highest: float, scale: float) -> Value:
-    """Of a to b, from s = (a − b)/(a + b). Neither is more than `highest` times the other."""
-    # ln(a/b) = 2·atanh(s), whose series in s² is short.
-    largest = (highest - 1) / (highest + 1)
-    return s * _series(s * s, lambda n: 2 / _LN2 / (2 * n + 1), 0, largest**2, scale)
+def _nearer_to_one(
+    mantissa: Value, highest: float, scale: float
+) -> tuple[Value, Value, float, float]:
+    """Write it as (1 + rest)/factor, with one of sixteen factors, so that no division is needed.
 
-
-def _log_by_table(x: Value) -> Value:
-    """Starting from the nearest float64 with four bits of mantissa halves the series."""
-    bits = (x.view(np.uint64) + 2**47) >> 48 << 48
-    nearest, is_regular = bits.view(np.float64), bits - 1 < _INFINITY_BITS - 1
-    mantissas = [m if m < math.sqrt(2) else m / 2 for m in 1 + np.arange(16) / 16]
-    known = split_normal(nearest, _LN2)[0] + x86.looked_up(np.log(mantissas), bits >> 48)
-    s = where(is_regular, (x - nearest) / (x + nearest), 0.0)
-    return known + _log2_of_ratio(s, 33 / 32, _LN2)
+    Return −scale·log2(factor), the rest, and the bounds of the rest.
+    """
+    dtype = mantissa.dtype
+    bits, shift = np.dtype(f"u{dtype.itemsize}"), np.finfo(dtype).nmant - 4
+    lowest = int(np.array(highest / 2, dtype).view(bits))
+    edges = (lowest + (np.arange(17) << shift)).astype(bits).view(dtype).astype(float)
+    starts, ends = edges[:-1], edges[1:]
+    # Around 1 the logarithm is tiny, and would lose its digits beside an entry of the table.
+    factors = np.where((starts <= 1) & (ends >= 1), 1, 2 / (starts + ends)).astype(dtype)
+    logarithms = (-scale * np.log2(factors.astype(float))).astype(dtype)
+    keys = (mantissa.view(bits) - lowest) >> shift
+    rest = intrinsic("fma", mantissa, x86.looked_up(factors, keys), -1.0)
+    return x86.looked_up(logarithms, keys), rest, min(starts * factors) - 1, max(ends * factors) - 1
 
 
 def _split_by_avx512(x: Value) -> tuple[Value, Value]:
@@ -160,7 +167,7 @@ def _economised(
 ) -> list[float]:
     """Chebyshev's economisation: trade the highest term for lower ones while that does not show."""
     reach, allowed = max(-low, high), precision * coefficient(0)
-    count = next(n for n in itertools.count() if coefficient(n) * reach**n < allowed / 100)
+    count = next(n for n in itertools.count() if abs(coefficient(n)) * reach**n < allowed / 100)
     terms = np.array([coefficient(n) for n in range(count)])
     while True:
         chebyshev = _chebyshev(len(terms) - 1, low, high)

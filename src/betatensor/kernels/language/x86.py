@@ -1,10 +1,10 @@
 """Instructions of AVX2 and AVX-512 for which LLVM has no portable name."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
+from numpy.typing import NDArray
 
 from .values import Value, ir_type, joined, pieces
 
@@ -36,15 +36,17 @@ def exponent(x: Value) -> Value:
     return avx512("mask.getexp", x, after=[USUAL_ROUNDING])
 
 
-def looked_up(table: Iterable[float], keys: Value) -> Value:
-    """Entries of a table of sixteen float64, by the last four bits of each 64-bit key."""
-    entries = list(table)
-    low, high = (ir.Constant(ir_type("f8", 8), half) for half in (entries[:8], entries[8:]))
-    name = "llvm.x86.avx512.vpermi2var.pd.512"
+def looked_up(table: NDArray[Any], keys: Value) -> Value:
+    """Entries of a table of sixteen floats, by the last four bits of keys of the same size."""
+    lanes = 64 // table.itemsize
+    vector = ir_type(table.dtype, lanes)
+    first, *second = (ir.Constant(vector, own) for own in table.reshape(-1, lanes).tolist())
+    name = "llvm.x86.avx512." + ("vpermi2var.pd.512" if second else "permvar.sf.512")
     results = (
-        keys.code.invoke(name, low.type, [low, own.register, high]) for own in pieces(keys, 8)
+        keys.code.invoke(name, vector, [first, own.register, *second])
+        for own in pieces(keys, lanes)
     )
-    return joined([Value(keys.code, result, np.dtype(np.float64)) for result in results])
+    return joined([Value(keys.code, result, table.dtype) for result in results])
 
 
 def _kind(x: Value) -> str:
