@@ -14,7 +14,7 @@ from ..intake.listing import Listing
 from ..intake.source import Source
 from ..model import Model, costs
 from ..model.cut import Cut, plan_cut
-from ..model.sampling import Lookups, plan_sampling
+from ..model.sampling import plan_sampling
 from .base import Layout
 from .cells import Cells, Field
 from .dense import DenseData
@@ -186,19 +186,12 @@ def _listed(listing: Listing, target: Target, role: Role) -> ListedCells:
     # at β = 1 only near a perfect fit, so there it gets more digits only if they come cheap.
     beta = target.divergence.beta
     wide = role != "alone" and (beta == 2 or (beta == 1 and len(x) <= _FEW_CELLS))
-    return ListedCells(
-        target.divergence,
-        sampling,
-        _listed_walk(target, sampling.lookups(backend, listing.coords)),
-        role,
-        backend.floats(x),
-        None if listing.weights is None else backend.floats(listing.weights),
-        target.scaled_floor(backend),
-        wide,
-    )
-
-
-def _listed_walk(target: Target, lookups: Lookups) -> ListedWalk:
-    if not target.fused:
-        return GatherWalk(lookups)
-    return fused_module("listed").FusedListedWalk.of(lookups)
+    lookups, x = sampling.lookups(backend, listing.coords), backend.floats(x)
+    weights = None if listing.weights is None else backend.floats(listing.weights)
+    walk: ListedWalk
+    if target.fused:
+        walk = fused_module("listed").FusedListedWalk.reordering(sampling, lookups, x, weights)
+    else:
+        walk = GatherWalk(lookups)
+    floor = target.scaled_floor(backend)
+    return ListedCells(target.divergence, sampling, walk, role, x, weights, floor, wide)

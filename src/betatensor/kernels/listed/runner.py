@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ...threads import team
 from ..formula_loop import Formula, Signature, row_kernel, types_of
 from ..language.code import Rows
+from ..language.machine import CACHE_BYTES
 from ..running.compiler import compiled
 from ..running.crew import Calls, PassKind, SingleCall, Split, by_part, gather
 from ..running.memory import Memory, rounded_up
@@ -23,7 +24,6 @@ Matrices = Sequence[NDArray[Any] | None]  # one for each table, padded by its `N
 
 _MOST_WORK = 2**25  # cells times the turns of their loops in one call, to answer an interrupt
 _LEAST_WORK = 2**21  # for each thread: a shared pass needs Python, and sums for each part
-_CACHE_BYTES = 2**20
 
 
 class Evaluation(NamedTuple):
@@ -78,7 +78,7 @@ class _Runner:
     def _lookup(self, table: int) -> Lookup:
         job = self._job
         rows, is_shared = job.runs.rows[table], job.runs.shared[table]
-        is_large = math.prod(job.nests[0].shape(table)) * job.dtype.itemsize > _CACHE_BYTES
+        is_large = math.prod(job.nests[0].shape(table)) * job.dtype.itemsize > CACHE_BYTES
         index_type = None if rows is None else rows.positions.dtype.name
         return Lookup(index_type, is_shared, is_large and rows is not None)
 
