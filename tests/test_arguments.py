@@ -248,7 +248,7 @@ def test_stopping():
     assert np.all(np.diff(fit.history.time) > 0)
     assert fit.mean_loss == pytest.approx(fit.loss / x.size)
     assert bt.cp(x, 1, tol=0, max_iter=50).n_iter == 50
-    hurried = bt.cp(x, 2, max_time=0, n_starts=3)
+    hurried = bt.cp(x, 2, max_time=0, n_starts=3, threads=1)  # or two may begin at once
     assert (hurried.stop_reason, hurried.n_iter, len(hurried.start_losses)) == ("max_time", 1, 1)
 
 
