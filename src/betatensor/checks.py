@@ -30,6 +30,11 @@ def mode_lengths(shape: Any, least: int = 1) -> tuple[int, ...]:
     return tuple(whole_number("each length in shape", length, least) for length in shape)
 
 
+def one_or_several(given: Any) -> list[Any]:
+    """Return a list either way. A string is one name, not several letters."""
+    return list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+
+
 def real_number(name: str, value: Any, least: float = -math.inf) -> float:
     """Return `value` as a finite Python float, which never widens a float32 array."""
     if isinstance(value, np.ndarray) and value.ndim == 0:

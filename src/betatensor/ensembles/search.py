@@ -8,7 +8,7 @@ from typing import Any, Literal, Unpack
 
 import numpy as np
 
-from ..checks import mode_number
+from ..checks import mode_number, one_or_several
 from ..fit import Fit
 from ..fit.from_run import fit_of
 from ..fit.known import task_for
@@ -71,7 +71,7 @@ def ensemble(
         As for a fit. `n_starts` is the number of fits at each rank, by default 20, and `max_time`
         limits each of them. `init` can be a dict of known factors or columns.
     """
-    ranks = list(ranks) if np.iterable(ranks) and not isinstance(ranks, str) else [ranks]
+    ranks = one_or_several(ranks)
     return in_order(dict(rank_by_rank(x, ranks, resample, mode, executor, options)), ranks)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..backends import to_numpy
-from ..checks import is_dict_of_blocks
+from ..checks import is_dict_of_blocks, one_or_several
 from ..intake.containers import unpack
 from ..intake.lining_up import rows_by_label, take_rows
 from ..intake.source import Source
@@ -33,7 +33,7 @@ def task_for(model: Model, settings: Settings, source: Source, by_mode: bool = T
     if isinstance(fixed, Mapping):
         fixed = by_block("fixed", fixed, model, mode_names)
     else:
-        entries = fixed if np.iterable(fixed) and not isinstance(fixed, str) else [fixed]
+        entries = one_or_several(fixed)
         fixed = {block_number("each of fixed", e, model, mode_names): True for e in entries}
     if fixed and init is None:
         raise ValueError(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..checks import is_dict_of_blocks, mode_number
+from ..checks import is_dict_of_blocks, mode_number, one_or_several
 from ..intake.lining_up import match_modes, match_rows, take_rows
 from ..labels import Axis, default_name, lenient
 from ..solver.scales import Floats, unit_columns
@@ -93,9 +93,8 @@ def _directions(a: Any, b: Any, modes: Any) -> tuple[list[Floats], list[Floats]]
     """The columns to compare, at length 1 and with their rows lined up. Dead ones are zeros."""
     if modes is None:
         modes = next((list(model) for model in (a, b) if is_dict_of_blocks(model)), None)
-    elif isinstance(modes, str) or not np.iterable(modes):
-        modes = [modes]
-    modes = None if modes is None else list(modes)
+    else:
+        modes = one_or_several(modes)
     first, second = _cp_parts("a", a), _cp_parts("b", b)
     if not is_dict_of_blocks(a) and not is_dict_of_blocks(b):
         wanted, found = _rows_of(first), lenient(_rows_of(second))

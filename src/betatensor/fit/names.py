@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import suggestion
+from ..checks import one_or_several, suggestion
 from ..labels import Axis
 from ..model import Model
 from ..wording import listed
@@ -50,7 +50,7 @@ def completed(names: Names | None, rank: int) -> list[str]:
 def positions_of(argument: str, which: Any, rank: int, names: Names | None) -> list[int]:
     """Of one component or several, each given by its position or its name."""
     known, positions = completed(names, rank), []
-    for entry in which if np.iterable(which) and not isinstance(which, str) else [which]:
+    for entry in one_or_several(which):
         if isinstance(entry, str):
             if entry not in known:
                 raise ValueError(
