@@ -6,7 +6,6 @@ have loaded and compiled before that; our first fit, which has not, is shown too
 """
 
 import math
-import os
 from statistics import geometric_mean, median, median_low
 from typing import NamedTuple
 
@@ -161,8 +160,6 @@ def main():
     options = arguments(__doc__, cases=[*CASES, "ensemble"])
     compile_anew(options)
     names = [name for name in options.cases if name in CASES]
-    if options.quick:
-        os.environ["NUMBA_DISABLE_JIT"] = "1"  # tensortools would compile for seconds
     report, skipped, releases = Report("peers", options), {}, set()
     if names:
         caption = "Time to each peer's loss, and our whole default fit, as medians over the starts."
