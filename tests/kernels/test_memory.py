@@ -5,6 +5,7 @@ import weakref
 
 import numpy as np
 import pytest
+from cases import peak_bytes
 
 import betatensor as bt
 
@@ -61,6 +62,14 @@ def test_a_fit_holds_one_large_arena_at_a_time_and_none_at_its_end(monkeypatch, 
     assert len(players) >= 3
     assert set(large) == {1}
     assert not any(own() for own in players)
+
+
+def test_newton_holds_the_pairs_of_a_cp_side_only_once(rng):
+    x, rank = rng.random((100, 90, 80)), 16
+    options = {"method": "newton", "max_iter": 12, "tol": 0, "threads": 1, "fuse": True}
+    bt.cp(x, rank, **options)  # so that nothing is compiled below
+    pairs = 90 * 80 * rank * (rank + 1) // 2 * x.itemsize
+    assert peak_bytes(lambda: bt.cp(x, rank, **options)) < 1.9 * pairs
 
 
 @pytest.mark.parametrize(("limit", "kept"), [(2**24, 12), (0, 8)])

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Protocol
 from ..backends import Array, Backend, Blocks
 from ..divergence import Divergence
 from ..model.contraction import Memo
+from ..model.curvature import paired_side
 from ..model.cut import LEFT, RIGHT, Cut
-from ..model.pairs import pairs
 from .base import PQ, Request, Terms, divergence_for
 from .cells import Cells
 from .formulas import DenseFormula
@@ -97,8 +97,7 @@ class DenseData(NamedTuple):
             has_p = divergence.zeros_have_p or not self.cells.all_zeros
             p = matrix(side, request.chi1) if has_p else None
             if with_q and request.curved:
-                whole = self.cut.sides[side].matrix(backend, request.chi2, memo)
-                return PQ(p, pairs(backend, whole, axis=0))
+                return PQ(p, paired_side(backend, self.cut.sides[side], request.chi2, memo))
             return PQ(p, matrix(side, request.chi2) if with_q else None)
 
         left_partners, right_partners = partners(LEFT), partners(RIGHT)

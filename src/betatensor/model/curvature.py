@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterable
 from typing import Protocol
 
 from ..backends import Array, Backend, Blocks
@@ -54,21 +55,14 @@ class SideCurvature:
         return Pullback(backend, tree, product).onto(k, blocks, memo)
 
     def _of_cp_rows(self, k: int, blocks: Blocks, memo: Memo) -> Array:
-        """Pairs of CP's components are the components of another CP model, at half the cost."""
-        backend, paired = self._backend, list(blocks)
-        for j in self._tree.blocks:
-            if j != k:
-                make = functools.partial(paired_columns, backend, blocks[j])
-                paired[j] = memo.get(("pairs", j), [blocks[j]], make)
-        by_pair = self._pullback.onto(k, tuple(paired), Memo()).mT
+        backend, others = self._backend, [j for j in self._tree.blocks if j != k]
+        by_pair = self._pullback.onto(k, _with_paired(backend, blocks, others, memo), Memo()).mT
         rank = blocks[k].shape[1]
         return backend.xp.reshape(in_both_orders(backend, by_pair, rank, 0), (rank, rank, -1))
 
     @functools.cached_property
     def _pullback(self) -> Pullback:
-        tree = self._tree
-        paired = plan_tree(_paired_cp(self.model), tree.blocks, tree.rows, tree.columns)
-        return Pullback(self._backend, paired, self._matrix)
+        return Pullback(self._backend, _paired_cp(self._tree), self._matrix)
 
     @functools.cached_property
     def _square(self) -> tuple[str, Array]:
@@ -82,6 +76,14 @@ class SideCurvature:
         if self._axis == 0:
             return indices + modes, self._backend.xp.reshape(square, shape + model.shape_of(modes))
         return modes + indices, self._backend.xp.reshape(square, model.shape_of(modes) + shape)
+
+
+def paired_side(backend: Backend, side: Tree, blocks: Blocks, memo: Memo) -> Array:
+    """The product of each pair of the side's rows."""
+    if side.model.kind != "cp" or len(side.blocks) < 2:
+        return pairs(backend, side.matrix(backend, blocks, memo), axis=0)
+    paired = _with_paired(backend, blocks, side.blocks, memo)
+    return _paired_cp(side).matrix(backend, paired, Memo())
 
 
 def cost_of_curvature(tree: Tree, columns: int) -> costs.Cost:
@@ -104,8 +106,19 @@ def paired_columns(backend: Backend, factor: Array) -> Array:
     return pairs(backend, factor.mT, axis=0).mT
 
 
+def _with_paired(backend: Backend, factors: Blocks, which: Iterable[int], memo: Memo) -> Blocks:
+    paired = list(factors)
+    for j in which:
+        make = functools.partial(paired_columns, backend, factors[j])
+        paired[j] = memo.get(("pairs", j), [factors[j]], make)
+    return tuple(paired)
+
+
 @functools.lru_cache(maxsize=64)
-def _paired_cp(model: Model) -> Model:
+def _paired_cp(tree: Tree) -> Tree:
+    """Pairs of CP's components are the components of another CP model, whose factors are small."""
+    model = tree.model
     component = model.terms[0][-1]
     lengths = model.sizes | {component: pair_count(model.sizes[component])}
-    return Model(model.terms, model.modes, tuple(lengths.items()))
+    paired = Model(model.terms, model.modes, tuple(lengths.items()))
+    return plan_tree(paired, tree.blocks, tree.rows, tree.columns)
