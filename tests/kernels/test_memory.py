@@ -64,6 +64,19 @@ def test_a_fit_holds_one_large_arena_at_a_time_and_none_at_its_end(monkeypatch, 
     assert not any(own() for own in players)
 
 
+def test_the_last_loss_is_measured_once_the_steps_arena_is_freed(monkeypatch, rng):
+    players, beside, watched = watch(monkeypatch, player, "Player"), [], player.Player
+
+    def counting(program):
+        beside.append(sum(own().program.size for own in players if own()))
+        return watched(program)
+
+    monkeypatch.setattr(player, "Player", counting)
+    options = {"method": "jcomm", "max_iter": 6, "tol": 0, "threads": 1}
+    bt.cp(rng.random((100, 90, 80)), 6, fuse=True, **options)
+    assert beside[-1] < 2**19
+
+
 def test_newton_holds_the_pairs_of_a_cp_side_only_once(rng):
     x, rank = rng.random((100, 90, 80)), 16
     options = {"method": "newton", "max_iter": 12, "tol": 0, "threads": 1, "fuse": True}

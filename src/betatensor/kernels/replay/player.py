@@ -53,7 +53,7 @@ class Replayed:
             while len(players) >= _MOST_PLAYERS and _memory_held(players) > _LITTLE_MEMORY:
                 del players[next(iter(players))]
             program = program_for(*key)
-            if program and program.is_heavy:  # it seldom alternates with another such
+            if program and program.has_pass:  # it seldom alternates with a heavy one
                 for old in [k for k, own in players.items() if own and own.program.is_heavy]:
                     del players[old]
             _, _, data = arguments[0]

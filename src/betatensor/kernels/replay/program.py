@@ -176,9 +176,13 @@ class Program:
         return sum(region.packing.size for region in (*self.arguments, *self.results))
 
     @property
+    def has_pass(self) -> bool:
+        return any(isinstance(entry, Launch) for entry in self.entries)
+
+    @property
     def is_heavy(self) -> bool:
         """Whether its arena is large, and a run takes longer than making a new one."""
-        return self.size > _LARGE_ARENA and any(isinstance(e, Launch) for e in self.entries)
+        return self.size > _LARGE_ARENA and self.has_pass
 
 
 def _turns_in_loops(entries: Sequence[Entry]) -> dict[int, int]:
