@@ -97,8 +97,18 @@ print(ctypes.c_size_t.from_address(libc.malloc(2**24) - 8).value & 2)  # set on 
 @pytest.mark.parametrize("name", ["torch", "jax"])
 def test_a_missing_backend_names_its_extra(name, monkeypatch):
     monkeypatch.setitem(sys.modules, name, None)
+    bt.backends.backend_class.cache_clear()
     with pytest.raises(ImportError, match=rf"betatensor\[{name}\]"):
         bt.cp(positive(), 2, backend=name)
+
+
+TRACED_CALLS = {
+    "x": lambda matrix: bt.cp(matrix, 2),
+    "slices": lambda matrix: bt.cp([matrix, matrix], 2),
+    "weights": lambda matrix: bt.cp(positive((6, 5)), 2, cell_weights=matrix),
+    "start": lambda matrix: bt.cp(positive((6, 5)), 5, init={0: matrix}),
+    "transform": lambda matrix: bt.cp(positive((6, 5)), 2, max_iter=1).transform(matrix),
+}
 
 
 @pytest.mark.only("torch")
@@ -132,6 +142,18 @@ class TestTorch:
         backend = bt.backends.backend_class("torch").on("float32", "meta")
         arrays = one_step(backend, case[0], model, method, *case[1:3], **case[3])
         assert {array.device.type for array in arrays} == {"meta"}
+
+    @pytest.mark.parametrize("padding", ["u1", "f4"])
+    def test_a_field_of_a_record_array(self, padding):
+        records = np.zeros(positive().shape, [("flag", padding), ("value", "f8")])
+        records["value"], options = positive(), {"seed": 0, "max_iter": 3}
+        fit = bt.cp(records["value"], 2, backend="torch", fuse=False, **options)
+        assert_same_fit(fit, bt.cp(positive(), 2, **options))
+
+    @pytest.mark.parametrize("call", TRACED_CALLS)
+    def test_a_fit_under_vmap_names_the_cause(self, torch, call):
+        with pytest.raises(TypeError, match=r"^A fit decides .* torch hides within jit, vmap"):
+            torch.vmap(TRACED_CALLS[call])(torch.ones(2, 6, 5))
 
     def test_an_unknown_device_is_refused(self):
         with pytest.raises(ValueError, match="device='abacus'"):
@@ -173,6 +195,16 @@ class TestJax:
             caplog.clear()
             bt.cp(form(positive((3, 4, 7), seed=5) * 1e6), 2, seed=1, n_starts=2, **options)
         assert not caplog.records
+
+    @pytest.mark.parametrize("call", TRACED_CALLS)
+    @pytest.mark.parametrize(("name", "shape"), [("jit", (6, 5)), ("vmap", (2, 6, 5))])
+    def test_a_fit_under_a_transformation_names_the_cause(self, jax, name, shape, call):
+        with pytest.raises(TypeError, match=r"^A fit decides .* jax hides within jit, vmap"):
+            getattr(jax, name)(TRACED_CALLS[call])(jax.numpy.ones(shape))
+
+    def test_so_does_one_of_constant_data_under_jit(self, jax):
+        with pytest.raises(TypeError, match="jax hides within jit"):
+            jax.jit(lambda: bt.cp(positive(), 2, backend="jax").loss)()
 
     def test_an_unknown_device_is_refused(self):
         with pytest.raises(ValueError, match="device='abacus'"):

@@ -172,7 +172,7 @@ class Options(TypedDict, total=False):
         Option(
             None,
             "The precision, 'float32' or 'float64'. By default, float32 for data in single or "
-            "half precision, and float64 for all other data.",
+            "half precision or on a device without float64, and otherwise float64.",
             _precision,
         ),
     ]
@@ -189,8 +189,9 @@ class Options(TypedDict, total=False):
         bool | None,
         Option(
             None,
-            "Whether to use compiled CPU code. By default it is used if it should save more time "
-            "than compiling it takes.",
+            "Whether to use compiled code: machine code on a CPU, and graphs and Triton kernels "
+            "for torch on CUDA. By default it is used if it should save more time than it takes "
+            "to load.",
             _instance(bool | np.bool_, "True, False or None"),
         ),
     ]

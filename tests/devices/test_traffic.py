@@ -117,6 +117,15 @@ def test_selecting_a_rank_sends_only_the_split(device):
     np.testing.assert_allclose(found.core_consistency, expected.core_consistency)
 
 
+@pytest.mark.parametrize("resample", ["counts", "halves"])
+def test_data_comes_down_once_for_all_its_resamples(device, resample):
+    data = counts(SHAPE, mean=3.0)
+    found = bt.ensemble(*device.put(data), 2, resample=resample, n_starts=4, **SHORT)
+    assert 0 <= device.down - data.nbytes < 2 * LITTLE
+    expected = bt.ensemble(data, 2, resample=resample, n_starts=4, **SHORT)
+    assert_same_fit(device.host(found[2].fits[3]), expected[2].fits[3])
+
+
 def test_faults_are_named_as_on_the_host(device):
     x = positive()
     x[1, 2, 3] = x[4, 0, 0] = -1

@@ -42,6 +42,20 @@ class Cycled(NamedTuple):
 Cycle = Callable[[Sequence[Any], Any, int], Cycled]
 
 
+class Sweeps(NamedTuple):
+    """Updates of a factor's columns in turn. Each matrix holds those columns as its rows."""
+
+    # Of `xp`, a column, its Hessians' products with the factor, and its part of the last four.
+    update: Callable[..., Array]
+    rounds: int
+    columns: Array
+    hessians: Array
+    linear: Array
+    step_sizes: Array
+    lowest: Array
+    highest: Array  # one number
+
+
 @dataclass(frozen=True)
 class Backend:
     """An array library, with the precision and the device of one fit."""
@@ -71,6 +85,19 @@ class Backend:
     @staticmethod
     def device_of(array: Array) -> Any:
         return array.device
+
+    @staticmethod
+    def is_traced(array: Array) -> bool:
+        """Whether it only stands for values, within one of its library's transformations."""
+        return False
+
+    @classmethod
+    def refuse_traced(cls, array: Array) -> None:
+        if cls.is_traced(array):
+            raise TypeError(
+                f"A fit decides from the values of its arrays, which {cls.name} hides within jit, "
+                "vmap or grad, so call it outside them, in a plain loop if there are several."
+            )
 
     @property
     def first_device(self) -> Any:
@@ -103,6 +130,10 @@ class Backend:
     @property
     def is_remote(self) -> bool:
         """Whether the host must copy its arrays to read them."""
+        return False
+
+    @property
+    def is_torch_on_cuda(self) -> bool:
         return False
 
     @property
@@ -261,11 +292,33 @@ class Backend:
     ) -> list[Sequence[Array]]:
         return [work(spans)]
 
+    def each(self, work: Callable[[int], State], items: Iterable[int]) -> list[State]:
+        """The results of pieces of work that share nothing, and so may run at once."""
+        return list(map(work, items))
+
     def repeat(self, count: int, advance: Callable[[Any, State], State], state: State) -> State:
         """Call `advance` with each number below `count`, and with what it returned before."""
         for turn in range(count):
             state = advance(turn, state)
         return state
+
+    def swept_columns(self, sweeps: Sweeps) -> Array:
+        # The columns are then contiguous.
+        columns, linear, lowest = (
+            self.compact(matrix, matrix.shape)
+            for matrix in (sweeps.columns, sweeps.linear, sweeps.lowest)
+        )
+
+        def update(r: Any, columns: Array) -> Array:
+            curved = self.column_dots(sweeps.hessians[r, ...], columns)
+            of_column = linear[r, :], sweeps.step_sizes[r, :], lowest[r, :]
+            best = sweeps.update(self.xp, columns[r, :], curved, *of_column, sweeps.highest)
+            return self.with_row(columns, r, best)
+
+        def sweep(_: Any, columns: Array) -> Array:
+            return self.repeat(columns.shape[0], update, columns)
+
+        return self.repeat(sweeps.rounds, sweep, self.xp.asarray(columns, copy=True))
 
     def with_row(self, matrix: Array, row: Any, values: Array) -> Array:
         """`matrix` with one row replaced. May overwrite it."""

@@ -33,6 +33,7 @@ class JaxBackend(Backend):
 
     @classmethod
     def on(cls, precision: str, device: Any) -> Backend:
+        cls.refuse_traced(jnp.zeros(()))  # under jit, even where the data is a constant
         if isinstance(device, jax.Device) or meshes.is_mesh(device):
             return cls(precision, device)
         if device is None:
@@ -56,6 +57,10 @@ class JaxBackend(Backend):
     @staticmethod
     def device_of(array: Array) -> Any:
         return meshes.device_of(array)
+
+    @staticmethod
+    def is_traced(array: Array) -> bool:
+        return isinstance(array, jax.core.Tracer)
 
     @property
     def first_device(self) -> Any:

@@ -1,8 +1,9 @@
 """PyTorch, on any of its devices."""
 
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, ClassVar
 
 import array_api_compat.torch
@@ -13,7 +14,10 @@ from numpy.typing import NDArray
 from ..threads import team
 from .base import Array, Backend
 from .pausing import pausable
+from .torch_pieces import Pieces, sums_between
 from .torch_settings import full_precision, torch_threads
+
+_ONE_AT_A_TIME = threading.RLock()  # two threads that use MPS at once can kill the process
 
 
 class TorchBackend(Backend):
@@ -27,7 +31,7 @@ class TorchBackend(Backend):
         except (AssertionError, ImportError, RuntimeError, TypeError) as error:
             raise ValueError(
                 f"torch cannot use {precision} on device={device!r}: "
-                f"{str(error).splitlines()[0]}. Choose another device, such as 'cpu'."
+                f"{str(error).splitlines()[0]}. Choose another dtype, or a device such as 'cpu'."
             ) from error
         return cls(precision, probe.device)
 
@@ -42,6 +46,10 @@ class TorchBackend(Backend):
     @property
     def is_remote(self) -> bool:
         return not self.shares_host_memory
+
+    @property
+    def is_torch_on_cuda(self) -> bool:
+        return self.device.type == "cuda" and not torch.version.hip  # ROCm goes by that name too
 
     @property
     def _cached_cells(self) -> int:
@@ -60,6 +68,7 @@ class TorchBackend(Backend):
     @contextmanager
     def session(self, threads: int | None = None) -> Iterator[None]:
         with (
+            _ONE_AT_A_TIME if self.device.type == "mps" else nullcontext(),
             torch_threads(threads) as count,
             pausable(lambda: full_precision(self.precision, self.device)),
             team.of(count),
@@ -67,7 +76,8 @@ class TorchBackend(Backend):
             yield
 
     def adopt(self, array: NDArray[Any]) -> Array:
-        if not array.dtype.isnative or any(stride < 0 for stride in array.strides):
+        has_odd_strides = any(stride < 0 or stride % array.itemsize for stride in array.strides)
+        if has_odd_strides or not (array.dtype.isnative and array.flags.aligned):
             array = np.array(array, array.dtype.newbyteorder("="), order="C")
         if array.flags.writeable:
             return torch.from_numpy(array).to(self.device)
@@ -76,8 +86,17 @@ class TorchBackend(Backend):
             warnings.filterwarnings("ignore", "The given NumPy array is not writable")
             return torch.from_numpy(array).to(self.device)
 
+    def can_hold(self, dtype: np.dtype[Any]) -> bool:
+        # Before torch 2.9, MPS has no unsigned type but the byte.
+        is_lacking = self.device.type == "mps" and dtype.kind == "u" and dtype.itemsize > 1
+        return super().can_hold(dtype) and not is_lacking
+
     def place(self, array: Array, like: Array | None = None) -> Array:
         return self.adopt(array) if isinstance(array, np.ndarray) else array.to(self.device)
+
+    @staticmethod
+    def is_traced(array: Array) -> bool:
+        return torch._C._functorch.is_functorch_wrapped_tensor(array)
 
     @staticmethod
     def strides(array: Array) -> Sequence[int] | None:
@@ -106,5 +125,10 @@ class TorchBackend(Backend):
         for start in range(0, len(index), step):
             span = slice(start, start + step)
             rows = table[span] if source is None else self.take_rows(table, source[span])
-            total.index_add_(0, index[span].long(), rows * weights[span, None])
+            rows = rows * weights[span, None]
+            if self.is_torch_on_cuda:
+                order, edges, firsts = Pieces.of(index[span], length)
+                total += sums_between(firsts, sums_between(edges, self.take_rows(rows, order)))
+            else:
+                total.index_add_(0, index[span].long(), rows)
         return total

@@ -1,4 +1,4 @@
-"""The data that each fit of an ensemble sees."""
+"""The data that each fit of an ensemble sees. It is drawn from a source on the host."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -27,7 +27,6 @@ class Counts:
     seed: int
 
     def __call__(self, source: Source) -> Source:
-        source = source.on_host()
         values = source.values
         if isinstance(values, SparseTensor):
             values = on_cells_of(values, self._redrawn(values.values))
@@ -60,7 +59,7 @@ class Half:
     rows: NDArray[np.intp]
 
     def __call__(self, source: Source) -> Source:
-        source, order = source.on_host(), len(source.shape)
+        order = len(source.shape)
         rows = [self.rows if mode == self.mode else None for mode in range(order)]
         taken = Arrangement(range(order), rows, order).apply
         values, mask, weights = map(taken, (source.values, source.mask, source.weights))

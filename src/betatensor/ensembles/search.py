@@ -21,7 +21,7 @@ from ..model import Model
 from ..options import Options, changed, refuse, refuse_a_whole_start, settings_from
 from ..solver.attempts import Series, Task, draws_for
 from ..solver.driver import Attempt, solve_one, starts_at_once
-from ..solver.opening import Data, warn_of_a_dead_model, warn_of_empty_slices
+from ..solver.opening import Data, backend_for, warn_of_a_dead_model, warn_of_empty_slices
 from ..solver.partial_start import completed
 from ..solver.prepared import expected_iterations
 from ..solver.progress import progress_bar
@@ -91,7 +91,7 @@ def rank_by_rank(
             "For a single fit, use cp."
         )
     source = Source.of(x, settings.mask, settings.cell_weights)
-    settings.dtype = settings.dtype or source.precision
+    settings.dtype = backend_for(source, settings).precision
     tasks = [task_for(model, settings, source) for model in _models(ranks, source.shape)]
     mode = mode_number("mode", mode, len(source.shape), list(source.labels or ()))
     check_executor(executor, source, settings)

@@ -16,7 +16,7 @@ from ..options import Settings, changed, refuse, settings_from
 from ..solver import judging
 from ..solver.attempts import Task
 from ..solver.driver import Attempt, mean_loss, solve_one
-from ..solver.opening import Data, warn_if_unfinished, warn_of_empty_slices
+from ..solver.opening import Data, backend_for, warn_if_unfinished, warn_of_empty_slices
 from ..solver.progress import progress_bar
 from ..solver.start import HostBlocks, scaled_to_mean
 from ..solver.unknowns import Strengths, Unknowns, strengths_for
@@ -42,12 +42,14 @@ class Trained(NamedTuple):
         return mode_number("mode", mode, len(self.model.shape), list(self.labels or ()))
 
     def settings(self, source: Source, options: Mapping[str, Any]) -> Settings:
-        defaults = self.options | {"dtype": self.backend.precision}
+        defaults = dict(self.options)
         if "backend" not in options and not source.is_sharded:
             stays = is_divided(source.values) and source.home[0] == self.backend.name
             device = source.home[1] if stays else self.backend.first_device
             defaults |= {"backend": self.backend.name, "device": device}
-        return settings_from(defaults | dict(options))
+        settings = settings_from(defaults | dict(options))
+        settings.dtype = backend_for(source, settings, self.backend.precision).precision
+        return settings
 
 
 @falling_back

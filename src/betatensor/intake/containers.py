@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends import is_remote, to_numpy
+from ..backends import backend_class, beside, home_of, is_remote, library_of, to_numpy
 from ..extras import is_instance
 from ..labels import Axes, Axis, axes_of, lenient, without_objects
 from ..sparse_tensor import SparseTensor, borrowed
@@ -38,6 +38,7 @@ def unpack(name: str, container: Any) -> Contents:
         return Contents(SparseTensor(coords, container.vals.ravel(), container.shape), None)
     if isinstance(container, list | tuple) and _holds_more_than_numbers(container):
         return _stack(name, container)
+    backend_class(library_of(container)).refuse_traced(container)
     return Contents(container, None)
 
 
@@ -109,10 +110,12 @@ def _unpack_anndata(name: str, annotated: Any) -> Contents:
 
 
 def _holds_more_than_numbers(nested: Sequence[Any]) -> bool:
-    """Whether nested lists hold masks or labels, which NumPy would drop."""
+    """Whether nested lists hold masks or labels, which NumPy would drop, or a device's arrays."""
     one_of_each_type = dict(zip(map(type, nested), nested, strict=True)).values()
     for item in one_of_each_type:
         if is_masked_array(item) or is_xarray(item) or _is_pandas(item):
+            return True
+        if library_of(item) != "numpy":
             return True
     if not any(isinstance(item, list | tuple) for item in one_of_each_type):
         return False
@@ -123,16 +126,20 @@ def _stack(name: str, items: Sequence[Any]) -> Contents:
     """Slices along a new first mode, each with its mask, and lined up with the first."""
     contents = [unpack(name, item) for item in items]
     first = contents[0].axes
-    slices = []
+    slices, homes = [], {home_of(array) for array, _ in contents}
+    stays_on_device = len(homes) == 1 and not first and is_remote(contents[0].array)
     for array, axes in contents:
-        if not is_masked_array(array):
+        if not (stays_on_device or is_masked_array(array)):
             array = _as_numpy(name, array)
         if first and axes and len(axes) == len(first):
             arrangement = line_up(f"A slice of {name}", lenient(axes), "the first", first)
             array = arrangement.apply(array)
         slices.append(array)
-    if len(shapes := {array.shape for array in slices}) > 1:
+    if len(shapes := {tuple(array.shape) for array in slices}) > 1:
         raise ValueError(f"{name} is not a rectangular array: its slices have shapes {shapes}.")
+    if stays_on_device:
+        with beside(slices[0]) as backend:
+            return Contents(backend.xp.stack(slices), None)
     return Contents(np.ma.stack(slices), lenient((Axis(len(items)), *first)) if first else None)
 
 

@@ -6,7 +6,9 @@ import math
 
 import numpy as np
 
+from .. import gpu
 from ..backends import Array, Backend
+from ..backends.numpy import NumpyBackend
 from ..checks import fits_in_memory
 from ..divergence import Divergence
 from ..intake.boxes import storage_order
@@ -20,7 +22,7 @@ from .cells import Cells, Field
 from .dense import DenseData
 from .divided import DividedWalk
 from .formulas import Role
-from .fusing import Fusing, fused_module
+from .fusing import Fusing, fused_module, triton_walks
 from .listed import GatherWalk, ListedCells, ListedWalk
 from .sparse import SparseData, Zeros
 from .tiles import TileWalk, tile_shape
@@ -46,12 +48,19 @@ class Target:
 
     @property
     def fused(self) -> bool:
-        """Once `decided`, whether the passes are kernels."""
-        return bool(self.fusing.option)
+        """Once `decided`, whether the passes are kernels for a CPU."""
+        return bool(self.fusing.option) and not self.divergence.backend.is_torch_on_cuda
+
+    @property
+    def on_triton(self) -> bool:
+        """Once `decided`, whether the passes are kernels for a GPU, where it has them."""
+        backend = self.divergence.backend
+        is_graph = bool(self.fusing.option) and backend.is_torch_on_cuda
+        return is_graph and not gpu.obstacle_to_triton(backend.device)
 
     @property
     def costs(self) -> costs.Walk:
-        walk = costs.KERNELS if self.fused else costs.ARRAYS
+        walk = costs.KERNELS if self.fused else costs.TRITON if self.on_triton else costs.ARRAYS
         return walk._replace(curved=self.curved)
 
     def decided(self, nanoseconds: float) -> "Target":
@@ -63,9 +72,13 @@ class Target:
 
     def on_its_backend(self) -> "Target":
         """Once `decided`, with the backend that its layout works on."""
-        if not self.fused:
+        if not self.fusing.option:
             return self
-        divergence = fused_module("divergences").on_kernels(self.divergence)
+        if self.fused:
+            divergence = fused_module("divergences").on_kernels(self.divergence)
+        else:
+            backend = gpu.backend_for(self.divergence.backend)
+            divergence = dataclasses.replace(self.divergence, backend=backend)
         return dataclasses.replace(self, divergence=divergence)
 
     def scaled_floor(self, backend: Backend) -> Array | None:
@@ -99,12 +112,20 @@ def sparse_layout(source: Source, target: Target, listing: Listing, observed: in
         mask = np.full(source.shape, True if source.mask is None else source.mask)
         mask[tuple(holes.coords.T)] = False
         source, holes = dataclasses.replace(source, mask=mask), None
-    return SparseData(
-        divergence,
-        _background(source, target),
-        _listed(nonzeros, target, "nonzeros") if len(nonzeros.values) else None,
-        None if holes is None else _listed(holes, target, "holes"),
-    )
+
+    def built(target: Target) -> SparseData:
+        return SparseData(
+            target.divergence,
+            _background(source, target),
+            _listed(nonzeros, target, "nonzeros") if len(nonzeros.values) else None,
+            None if holes is None else _listed(holes, target, "holes"),
+        )
+
+    layout = built(target)
+    if divergence.backend.wide_precision == "float64" or not isinstance(layout.background, Zeros):
+        return layout
+    on_host = dataclasses.replace(divergence, backend=NumpyBackend("float64"))
+    return layout._replace(on_host=built(dataclasses.replace(target, divergence=on_host)))
 
 
 def _mask_is_affordable(target: Target, stored: int) -> bool:
@@ -148,6 +169,8 @@ def _tiled(source: Source, target: Target, cells: Cells, axes: list[int]) -> Den
         cells = fused.for_kernels(cells, cut)
         return DenseData(target.divergence, cut, cells, fused.FusedTileWalk.of(cells))
     tiles = TileWalk(*tile_shape(part, backend.tile_for(math.prod(part.shape))))
+    if target.on_triton:
+        return DenseData(target.divergence, cut, cells, triton_walks().dense_walk(tiles, cut))
     if part_shape is None:
         return DenseData(target.divergence, cut, cells, tiles)
     walk = DividedWalk(tiles, part, backend.division_of(cells.x))
@@ -191,6 +214,8 @@ def _listed(listing: Listing, target: Target, role: Role) -> ListedCells:
     walk: ListedWalk
     if target.fused:
         walk = fused_module("listed").FusedListedWalk.reordering(sampling, lookups, x, weights)
+    elif target.on_triton:
+        walk = triton_walks().listed_walk(GatherWalk(lookups), sampling, x, weights)
     else:
         walk = GatherWalk(lookups)
     floor = target.scaled_floor(backend)

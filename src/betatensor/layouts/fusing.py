@@ -1,13 +1,14 @@
 """Whether a fit uses kernels. Only sizes and settings decide, so that a fit always repeats."""
 
 import functools
+import importlib
 import sys
 from collections.abc import Callable
 from contextvars import ContextVar
 from types import ModuleType
 from typing import NamedTuple, ParamSpec, TypeVar
 
-from .. import kernels
+from .. import gpu, kernels
 from ..backends import Backend
 from ..context import holding
 from ..model import costs
@@ -19,6 +20,7 @@ Result = TypeVar("Result")
 # About what it takes to load the kernels from disk and record a step.
 _REPAYING_NANOSECONDS = 6e7
 _CALLING_NANOSECONDS = 5e5  # what Python takes in each iteration, and a replay saves
+_FEWEST_ON_A_GPU = 16  # iterations; the checks and the capture of a graph take about half as long
 
 _failure: ContextVar[str | None] = ContextVar("failure to compile", default=None)
 
@@ -43,6 +45,8 @@ class Fusing(NamedTuple):
         if self.option is not None:
             self.check(backend)
             return bool(self.option)
+        if backend.is_torch_on_cuda:  # without Triton, graphs still pay
+            return self.iterations >= _FEWEST_ON_A_GPU and not _failure.get()
         at_stake = (costs.SAVED_BY_KERNELS * nanoseconds + _CALLING_NANOSECONDS) * self.iterations
         return at_stake >= _REPAYING_NANOSECONDS and not _obstacle(backend)
 
@@ -55,12 +59,14 @@ def falling_back(function: Callable[Arguments, Result]) -> Callable[Arguments, R
         try:
             return function(*arguments, **keywords)
         except kernels.CompileError as error:
-            reason = f"llvmlite could not compile a kernel ({error})"
+            reason, package = f"llvmlite could not compile a kernel ({error})", "llvmlite"
+        except gpu.GpuError as error:
+            reason, package = str(error), "torch or Triton"
         with holding(_failure, reason):
             result = function(*arguments, **keywords)
         warn(
             f"{reason}, so slower array operations ran instead. Install another version of "
-            "llvmlite, or pass fuse=False."
+            f"{package}, or pass fuse=False."
         )
         return result
 
@@ -70,11 +76,17 @@ def falling_back(function: Callable[Arguments, Result]) -> Callable[Arguments, R
 def _obstacle(backend: Backend) -> str | None:
     if backend.compiles:
         return f"{backend.name} compiles its own passes. Use backend='numpy' or 'torch'"
+    if backend.is_torch_on_cuda:
+        return _failure.get() or gpu.obstacle_to_triton(backend.device)
     if not backend.shares_host_memory:
-        return f"kernels run on the CPU, and the device is {backend.device}. Use device='cpu'"
+        return f"kernels run on a CPU or on CUDA, not on {backend.device}. Use device='cpu'"
     return _failure.get() or kernels.obstacle()
 
 
 def fused_module(name: str) -> ModuleType:
     """Each is imported when first needed, since a first fit waits for that."""
     return kernels.imported(f"{__package__}.fused.{name}")
+
+
+def triton_walks() -> ModuleType:
+    return importlib.import_module(f"{__package__}.gpu")

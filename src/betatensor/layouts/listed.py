@@ -31,6 +31,10 @@ class ListedWalk(Protocol):
     @property
     def fused(self) -> bool: ...
 
+    @property
+    def keeps_cells(self) -> bool:
+        """Whether it can return P and Q at the cells, and take them again."""
+
     def table(
         self, sampling: Sampling, g: int, backend: Backend, blocks: Blocks, memo: Memo
     ) -> Any:
@@ -64,7 +68,7 @@ class ListedCells(NamedTuple):
         divergence, sampling = divergence_for(self, request.curved), self.sampling
         has_p = self.role != "holes" or self.background_value is not None or divergence.zeros_have_p
         has_q = self.role != "nonzeros" or divergence.q_depends_on_data
-        known = self._known(request, memo)
+        known = self._known(request, memo) if self.walk.keeps_cells else None
         wanted = sorted({sampling.table_of(k) for k in request.targets})
         is_partial = 0 < len(set(request.targets)) < len(request.reference)
         job = ListedJob(
@@ -78,7 +82,7 @@ class ListedCells(NamedTuple):
             PQ(sampling, sampling.paired if request.curved else sampling),
             (has_p, has_q),
             wanted,
-            is_reused=is_partial and known is None and not request.curved,
+            is_reused=self.walk.keeps_cells and is_partial and known is None and not request.curved,
         )
         powered, onto = self.walk.run(job, self)
         if job.is_reused:
@@ -132,6 +136,7 @@ class GatherWalk(NamedTuple):
 
     lookups: Lookups
     fused: bool = False
+    keeps_cells: bool = True
 
     def table(
         self, sampling: Sampling, g: int, backend: Backend, blocks: Blocks, memo: Memo

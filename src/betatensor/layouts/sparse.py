@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from typing import NamedTuple
 
-from ..backends import Array, Blocks
+from ..backends import Array, Blocks, to_numpy
 from ..divergence import Divergence
 from ..model import Model
 from ..model.contraction import Memo
@@ -56,6 +56,8 @@ class SparseData(NamedTuple):
     background: Layout
     nonzeros: ListedCells | None
     holes: ListedCells | None
+    # The same in float64 on the host, for a loss that would cancel on a device without float64.
+    on_host: "SparseData | None" = None
 
     @property
     def _parts(self) -> list[Layout]:
@@ -72,12 +74,17 @@ class SparseData(NamedTuple):
         return tuple(part.pass_of(k, curved) for part in self._parts)
 
     def make_pass(self, request: Request, memo: Memo) -> Products:
+        loss = None
+        if request.with_loss and self.on_host is not None:
+            point = tuple(to_numpy(block).astype("float64") for block in request.reference)
+            evaluate = self.on_host.divergence.backend.compile(self.on_host.make_pass)
+            loss = evaluate(Request(point, point, point, (), with_loss=True), Memo()).loss
+            request = request._replace(with_loss=False)
         background = self._background_pass(request, memo)
         nonzeros, holes = (
             None if part is None else part.make_pass(request, memo)
             for part in (self.nonzeros, self.holes)
         )
-        loss = None
         if request.with_loss:
             loss = background.loss if nonzeros is None else background.loss + nonzeros.loss
             loss = loss if holes is None else loss - holes.loss

@@ -40,6 +40,7 @@ ARRAYS = Walk(
 KERNELS = Walk(
     True, cell=0.8, multiply_add=0.036, lookup=1.3, gather=0.06, cache_miss=10.0, listing=1e4
 )
+TRITON = KERNELS._replace(multiply_add=0.02)
 SAVED_BY_KERNELS = 0.7  # of an iteration in array operations
 SQUARED_ERROR_SHARE = 0.1  # of the usual saving by kernels, where BLAS does most of the work
 PAIRED_SHARE = 0.8  # of an iteration over listed cells: the products alone, onto wider tables

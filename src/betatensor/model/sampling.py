@@ -58,7 +58,7 @@ class Sampling:
         }
         columns = [own + twin(own) for own in columns]
         spare = unused_letters("".join(lengths))
-        if self._is_symmetric:
+        if self.is_symmetric:
             columns = [next(spare)] * len(columns)
             lengths = {columns[0]: pair_count(self.tables[0].shape[1])}
         rows = [next(spare) if table.rows else "" for table in self.tables]
@@ -74,13 +74,13 @@ class Sampling:
     def paired_table(self, g: int, backend: Backend, blocks: Blocks, memo: Memo) -> Array:
         """The products of each pair of entries in each row of a table."""
         columns = self.tables[g].matrix(backend, blocks, memo).mT
-        if self._is_symmetric:
+        if self.is_symmetric:
             return pairs(backend, columns, axis=0).mT
         square = columns.mT[:, :, None] * columns.mT[:, None, :]
         return backend.xp.reshape(square, self.paired.model.block_shapes[g])
 
     @property
-    def _is_symmetric(self) -> bool:
+    def is_symmetric(self) -> bool:
         """Whether a pair of entries meets the same pair in every table, in either order."""
         return len({table.columns for table in self.tables}) == 1
 

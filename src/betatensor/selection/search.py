@@ -16,7 +16,7 @@ from ..model import Model
 from ..options import Options, changed, refuse, refuse_a_whole_start, settings_from
 from ..solver.attempts import Series, draws_for
 from ..solver.judging import core_consistency
-from ..solver.opening import Data, warn_of_a_dead_model
+from ..solver.opening import Data, backend_for, warn_of_a_dead_model
 from ..solver.progress import progress_bar
 from ..solver.start import HostBlocks, host_blocks
 from .held_cells import checked_holdout
@@ -74,7 +74,7 @@ def select_rank(
     tasks = [task_for(model, settings, source) for model in models]
     check_executor(executor, source, settings)
     holdout = checked_holdout(holdout, source)
-    settings.dtype = settings.dtype or source.precision
+    settings.dtype = backend_for(source, settings).precision
     rng = np.random.default_rng(settings.seed)
     whole = Data(source, settings)
     parts = split(whole, holdout, rng)

@@ -1,5 +1,6 @@
 """Data that is checked and surveyed once, and then prepared for any number of models."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
@@ -23,7 +24,7 @@ _MOST_CELLS_KEPT = 2**22  # in all resamples together
 
 class Data:
     def __init__(self, source: Source, settings: Settings, reused: bool = False) -> None:
-        backend = _backend_for(source, settings)
+        backend = backend_for(source, settings)
         self._backend, self.settings = backend.for_passes(), settings
         Fusing(settings.fuse).check(self._backend)
         self.source = source.for_backend(self._backend, settings.layout)
@@ -35,10 +36,14 @@ class Data:
 
     def resampled(self, resample: Callable[[Source], Source]) -> "Data":
         """Small resamples are kept for the next model, as drawing one can cost as much as a fit."""
-        data = self._resampled.get(resample) or Data(resample(self.source), self.settings)
+        data = self._resampled.get(resample) or Data(resample(self._on_host), self.settings)
         if (len(self._resampled) + 1) * math.prod(self.source.shape) <= _MOST_CELLS_KEPT:
             self._resampled[resample] = data
         return data
+
+    @functools.cached_property
+    def _on_host(self) -> Source:
+        return self.source.on_host()
 
     @contextmanager
     def opened(self, model: Model, kind: type[Divergence] = Divergence) -> Iterator[Prepared]:
@@ -55,14 +60,18 @@ class Data:
         return prepare(self._surveyed, model, divergence, self.settings)
 
 
-def _backend_for(source: Source, settings: Settings) -> Backend:
+def backend_for(source: Source, settings: Settings, usual: str | None = None) -> Backend:
+    """Without `dtype`, it has the `usual` precision or else the data's, if its device can."""
     home, device = source.home
     name = settings.backend or home
     if source.is_sharded and name != "numpy":
         raise ValueError(f"backend={name!r} is not possible with a Dask array. Leave it out.")
     if settings.device is not None or name != home:
         device = settings.device
-    return backend_class(name).on(settings.dtype or source.precision, device)
+    kind, precision = backend_class(name), settings.dtype or usual or source.precision
+    if settings.dtype is None and kind.on("float32", device).wide_precision == "float32":
+        precision = "float32"
+    return kind.on(precision, device)
 
 
 def _warn_if_gathered(given: Array, placed: Array) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..backends import Array
+from ..backends.base import Sweeps
 from ..divergence import Divergence
 from ..model.costs import CORE_STEPS
 
@@ -34,21 +35,20 @@ def swept_factor(
     if limits.movable is not None:
         step_sizes = step_sizes * limits.movable.mT
     hessians, highest = xp.reshape(hessians, (rank, rank, -1)), _MOST_GROWTH * xp.max(factor)
-    # Columns are held as rows, which are contiguous.
-    linear, lowest = (
-        backend.compact(matrix.mT, matrix.mT.shape) for matrix in (linear, limits.lowest)
-    )
+    arrays = factor.mT, hessians, linear.mT, step_sizes, limits.lowest.mT, highest
+    return backend.swept_columns(Sweeps(_best_column, sweeps, *arrays)).mT
 
-    def update(r: Any, columns: Array) -> Array:
-        downhill = linear[r, :] - backend.column_dots(hessians[r, ...], columns)
-        best = columns[r, :] + step_sizes[r, :] * downhill
-        return backend.with_row(columns, r, xp.minimum(xp.maximum(best, lowest[r, :]), highest))
 
-    def sweep(_: Any, columns: Array) -> Array:
-        return backend.repeat(rank, update, columns)
-
-    columns = xp.asarray(backend.compact(factor.mT, factor.mT.shape), copy=True)
-    return backend.repeat(sweeps, sweep, columns).mT
+def _best_column(
+    xp: Any,
+    column: Array,
+    curved: Array,
+    linear: Array,
+    step_size: Array,
+    lowest: Array,
+    highest: Array,
+) -> Array:
+    return xp.minimum(xp.maximum(column + step_size * (linear - curved), lowest), highest)
 
 
 def descended_core(

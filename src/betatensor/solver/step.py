@@ -78,16 +78,20 @@ def _relaxed(
     data: Layout, rule: Rule, point: Blocks, swept: Sweep, trails: Trails, pace: Pace
 ) -> tuple[Blocks, Trails]:
     divergence, xp = data.divergence, data.divergence.backend.xp
-    blocks, new_trails = list(swept.blocks), list(trails)
-    for k, denominator in swept.denominators.items():
+
+    def block_and_trail(k: int) -> tuple[Array, Any]:
         block = swept.blocks[k]
-        masses = Masses(divergence, rule, k, block, denominator)
+        if k not in swept.denominators:
+            return block, trails[k]
+        masses = Masses(divergence, rule, k, block, swept.denominators[k])
         growth = growth_of(divergence, rule, k, block, point[k])
-        pushed, new_trails[k] = relaxed(divergence, block, growth, masses, trails[k], pace.momentum)
+        pushed, trail = relaxed(divergence, block, growth, masses, trails[k], pace.momentum)
         pushed = unless_fixed(divergence, rule, k, pushed, block)
         lowest = lower_bound(divergence, rule, block, masses, pace.hold)
-        blocks[k] = data.arranged(xp.maximum(pushed, lowest))
-    return tuple(blocks), tuple(new_trails)
+        return data.arranged(xp.maximum(pushed, lowest)), trail
+
+    blocks, trails = zip(*divergence.backend.each(block_and_trail, range(len(point))), strict=True)
+    return blocks, trails
 
 
 def _pushed(

@@ -1,11 +1,9 @@
 """A backend whose arrays are vector registers. Running a formula on it emits its code."""
 
-from types import SimpleNamespace
 from typing import Any, ClassVar
 
-import numpy as np
-
-from ...backends import Array, Backend
+from ...backends import Array
+from ...backends.tracing import FormulaBackend, formula_namespace
 from . import elementary, roots
 from .float_bits import Normal
 from .values import Value, maximum, minimum, where
@@ -15,23 +13,12 @@ def _filled(like: Value, number: float) -> Value:
     return like.code.constant(number, like.dtype).spread(like.lanes)
 
 
-def _clip(x: Value, min: float, max: float | None = None) -> Value:
-    return maximum(x if max is None else minimum(x, max), min)
-
-
-class TracingBackend(Backend):
-    """Sums over cells stay lane by lane here, and the loop around the formula completes them."""
-
+class TracingBackend(FormulaBackend):
     name = "tracing"
-    xp: ClassVar[Any] = SimpleNamespace(
-        float32=np.float32,
-        float64=np.float64,
-        asarray=lambda x, copy=None: x,
-        astype=lambda x, dtype, copy=True: x.astype(dtype),
-        ones_like=lambda x: _filled(x, 1),
-        zeros_like=lambda x: _filled(x, 0),
-        clip=_clip,
+    xp: ClassVar[Any] = formula_namespace(
+        full_like=_filled,
         maximum=maximum,
+        minimum=minimum,
         where=where,
         sqrt=roots.sqrt,
         log2=elementary.log2,
@@ -53,9 +40,3 @@ class TracingBackend(Backend):
 
     def spread(self, array: Array, like: Array) -> Array:
         return array.spread(like.lanes)
-
-    def dot(self, a: Array, b: Array) -> Array:
-        return a * b
-
-    def widen(self, array: Array) -> Array:
-        return array

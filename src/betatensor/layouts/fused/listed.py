@@ -23,6 +23,7 @@ from .divergences import traced
 class FusedListedWalk(NamedTuple):
     runs: Runs
     fused: bool = True
+    keeps_cells: bool = True
 
     @classmethod
     def reordering(
