@@ -7,6 +7,7 @@ import functools
 
 import numpy as np
 import opt_einsum
+from array_api_compat import array_namespace
 from scipy.linalg import khatri_rao
 
 from .problems import divergence
@@ -24,7 +25,7 @@ def _contract(subscripts, *arrays):
 
 
 def _model(problem, blocks):
-    return np.maximum(_contract(problem.subscripts, *blocks), LEAST)
+    return _contract(problem.subscripts, *blocks).clip(min=LEAST)
 
 
 def _powered(x, y, beta):
@@ -33,18 +34,19 @@ def _powered(x, y, beta):
 
 def _updated(block, numerator, denominator, beta):
     gamma = 1 / (2 - beta) if beta < 1 else 1
-    return np.maximum(block * (numerator / denominator) ** gamma, LEAST)
+    return (block * (numerator / denominator) ** gamma).clip(min=LEAST)
 
 
 def _loss(x, y, beta):
     """In the data's precision, so that recording the loss costs a baseline no more than it must."""
     if beta == 1:
-        return float(np.sum(x * np.log(np.maximum(x / y, LEAST)) - x + y, dtype=float))
+        logarithms = array_namespace(x).log((x / y).clip(min=LEAST))
+        return float((x * logarithms - x + y).sum(dtype=float))
     return divergence(x, y, beta)
 
 
 def whole_tensor(problem, start, beta):
-    """The paper's J-CoMM for 0 ≤ β ≤ 2, one einsum per numerator or denominator."""
+    """The paper's J-CoMM for 0 ≤ β ≤ 2, one einsum per numerator or denominator. Also on torch."""
     inputs, modes = problem.subscripts.split("->")
     terms, blocks = inputs.split(","), list(start)
 

@@ -4,8 +4,12 @@ import argparse
 import json
 import os
 import platform
-from importlib.metadata import version
 from pathlib import Path
+
+import numpy
+import scipy
+
+import betatensor
 
 
 def arguments(description, cases=(), **extra):
@@ -72,7 +76,7 @@ class Report:
     def __init__(self, name, options):
         self._path, self._lines, self._tables = options.out / name, [], []
         machine = {"system": platform.platform(), "cores": os.cpu_count()}
-        machine |= {package: version(package) for package in ("betatensor", "numpy", "scipy")}
+        machine |= {package.__name__: package.__version__ for package in (betatensor, numpy, scipy)}
         self._json = {"machine": machine, "quick": options.quick, "tables": self._tables}
 
     def say(self, text):
