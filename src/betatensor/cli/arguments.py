@@ -10,6 +10,7 @@ from ..options import OPTIONS
 from . import commands
 from .demo import demo
 from .ensemble import ensemble
+from .reading_flags import add_data, add_known, name_or_position
 from .report import note
 from .strengths import StrengthsAction
 
@@ -32,24 +33,11 @@ def _number_or_word(text: str) -> Any:
     return text
 
 
-def _name_or_position(text: str) -> str | int:
-    return int(text) if text.removeprefix("-").isdecimal() else text
-
-
 def _size(text: str) -> tuple[str, int]:
     index, _, length = text.partition("=")
     if not length.isdigit():
         raise argparse.ArgumentTypeError(f"write a letter and its length, as in r=10, not {text!r}")
     return index, int(length)
-
-
-def _known(text: str) -> tuple[str | int, str]:
-    mode, _, path = text.partition("=")
-    if not (mode and path):
-        raise argparse.ArgumentTypeError(
-            f"write a mode and a file, as in 0=known.csv, not {text!r}"
-        )
-    return _name_or_position(mode), path
 
 
 def _candidates(text: str) -> list[Any]:
@@ -66,7 +54,7 @@ def _holdout(text: str) -> Any:
     if "=" not in text:
         return _number_or_word(text)
     pairs = (pair.rpartition("=") for pair in text.split(","))
-    return {_name_or_position(mode): _number_or_word(length) for mode, _, length in pairs}
+    return {name_or_position(mode): _number_or_word(length) for mode, _, length in pairs}
 
 
 _PENALTY = {"nargs": "+", "action": StrengthsAction, "metavar": "[MODE=]NUMBER"}
@@ -125,108 +113,11 @@ def _add_options(command: argparse.ArgumentParser, names: list[str], **helps: st
         group.add_argument("--" + name.replace("_", "-"), **settings)
 
 
-def _add_data(command: argparse.ArgumentParser) -> None:
-    command.add_argument(
-        "files",
-        nargs="+",
-        metavar="FILE",
-        help="An array, a sparse tensor or a table. Several, or a folder of them, are stacked.",
-    )
-    add = command.add_argument_group("reading the data").add_argument
-    add(
-        "--modes",
-        nargs="+",
-        metavar="COLUMN",
-        help="For a long table, with a row per cell or event: the columns that become the modes.",
-    )
-    add("--value", metavar="COLUMN", help="The column to add up; by default rows are counted.")
-    add(
-        "--absent",
-        choices=("zero", "missing"),
-        help="Whether a cell that has no row in the file is zero or missing. Default: zero.",
-    )
-    add(
-        "--aggregate",
-        choices=("sum", "mean"),
-        help="How to combine several rows for the same cell. Default: sum.",
-    )
-    add(
-        "--header",
-        action=argparse.BooleanOptionalAction,
-        help="Whether the first row of a wide table names its columns.",
-    )
-    add(
-        "--index",
-        nargs="+",
-        type=_name_or_position,
-        metavar="COLUMN",
-        help="The columns that label the rows of a wide table, by name or by position from 0.",
-    )
-    add(
-        "--no-index",
-        dest="index",
-        action="store_const",
-        const=False,
-        help="The rows of a wide table have no labels.",
-    )
-    add("--key", help="The array, MATLAB field (EEM.X), layer or sheet to read from a file.")
-    add("--index-base", type=int, choices=(0, 1), help="The first index of a .tns file.")
-    add("--shape", nargs="+", type=int, metavar="N", help="The shape of a headerless .tns file.")
-    add(
-        "--order",
-        choices=("rows", "columns"),
-        help="The order of the values in a Tensor Toolbox matrix file: MATLAB writes columns, "
-        "pyttb rows.",
-    )
-    add("--encoding", help="A table's text encoding, such as cp1252.")
-    add("--decimal", choices=(".", ","), metavar="MARK", help="A table's decimal mark.")
-    add("--scheduler", metavar="ADDRESS", help="The Dask scheduler on which to process Zarr data.")
-
-
-def _add_known(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("known components").add_argument
-    add(
-        "--known",
-        type=_known,
-        action="append",
-        default=[],
-        metavar="MODE=FILE",
-        help="A table with a column for each known component of that mode. They stay fixed.",
-    )
-    add(
-        "--known-header",
-        action=argparse.BooleanOptionalAction,
-        help="Like --header, for the --known table.",
-    )
-    add(
-        "--known-index",
-        nargs="+",
-        type=_name_or_position,
-        metavar="COLUMN",
-        help="Like --index, for the --known table.",
-    )
-    add(
-        "--no-known-index",
-        dest="known_index",
-        action="store_const",
-        const=False,
-        help="Like --no-index, for the --known table.",
-    )
-    add("--known-key", metavar="KEY", help="Like --key, for the --known table.")
-    add("--known-encoding", metavar="ENCODING", help="Like --encoding, for the --known table.")
-    add(
-        "--known-decimal",
-        choices=(".", ","),
-        metavar="MARK",
-        help="Like --decimal, for the --known table.",
-    )
-
-
 def _add_fitting(
     command: argparse.ArgumentParser, without: tuple[str, ...] = (), **helps: str
 ) -> None:
-    _add_data(command)
-    _add_known(command)
+    add_data(command)
+    add_known(command)
     command.add_argument("--clip-negative", action="store_true", help="Set negative cells to 0.")
     command.add_argument("--plot", metavar="FIG.png", help="Draw the result.")
     _add_options(command, [name for name in OPTIONS if name not in ("callback", *without)], **helps)
@@ -293,7 +184,7 @@ def parser() -> argparse.ArgumentParser:
     )
     add(
         "--mode",
-        type=_name_or_position,
+        type=name_or_position,
         default=0,
         help="The mode of the samples, by name or number; 1 if they are columns. Default: 0.",
     )
@@ -311,7 +202,7 @@ def parser() -> argparse.ArgumentParser:
         max_time="The time limit in seconds for each fit.",
     )
 
-    _add_data(command("info", commands.info))
+    add_data(command("info", commands.info))
     export = command("export", commands.export)
     export.add_argument("file", metavar="FIT.npz", help="A saved fit.")
     export.add_argument("folder", metavar="DIR", help="The folder for the CSV files.")
