@@ -12,7 +12,7 @@ import pytest
 from oracle import host, model_of
 
 import betatensor as bt
-from betatensor.layouts import fusing
+from betatensor.layouts import engines
 
 SHAPE = (6, 5, 4)
 
@@ -149,5 +149,5 @@ def rename_processor(cpu, monkeypatch):
 
 
 def need_kernels(backend="numpy"):
-    if reason := fusing._obstacle(bt.backends.backend_class(backend).on("float64", None)):
+    if reason := engines._obstacle(bt.backends.backend_class(backend).on("float64", None)):
         pytest.skip(reason)

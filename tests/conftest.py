@@ -12,7 +12,7 @@ from cases import use_machine
 
 import betatensor as bt
 from betatensor.backends import backend_class
-from betatensor.layouts import fusing
+from betatensor.layouts import engines
 
 BACKENDS = ("numpy", "torch", "jax")
 # How many of a test's parameters must meet in every combination of their values.
@@ -86,7 +86,7 @@ def device_as_chosen(pytestconfig, monkeypatch):
 @pytest.fixture(autouse=True)
 def kernels_as_chosen(request, monkeypatch):
     if chosen := request.config.getoption("--fuse"):
-        monkeypatch.setattr(fusing, "_REPAYING_NANOSECONDS", 0)
+        monkeypatch.setattr(engines, "_REPAYING_NANOSECONDS", 0)
         use_machine(chosen, monkeypatch)
 
 

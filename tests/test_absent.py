@@ -8,8 +8,8 @@ import pytest
 from cases import SHAPE, assert_same_fit, counts, peak_bytes, positive
 
 import betatensor as bt
-from betatensor.intake.source import Source
-from betatensor.solver.prepared import surveyed
+from betatensor.inputs.source import Source
+from betatensor.problem.problem import surveyed
 
 SEEN = counts(mean=1.5, seed=4) > 0
 VAST = (10**12,) * 3

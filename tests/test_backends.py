@@ -14,13 +14,13 @@ from cases import assert_same_fit, counts, listed, positive, start_for
 
 import betatensor as bt
 from betatensor.divergence import Divergence
-from betatensor.intake.source import Source
+from betatensor.inputs.source import Source
 from betatensor.layouts import building
 from betatensor.model import Model
 from betatensor.options import settings_from
-from betatensor.solver.prepared import prepare, surveyed
-from betatensor.solver.rule import Rule
-from betatensor.solver.step import Pace, fresh_trails, step
+from betatensor.problem.problem import prepare, surveyed
+from betatensor.solver.updates.rule import Rule
+from betatensor.solver.updates.step import StepScalars, fresh_memories, step
 
 
 def one_step(backend, x, model, method, beta, extrapolation, **masks):
@@ -31,8 +31,8 @@ def one_step(backend, x, model, method, beta, extrapolation, **masks):
     problem = prepare(data, model, Divergence(beta, backend), settings)
     point, previous = (tuple(map(backend.floats, start_for(model.kind, seed=s))) for s in (1, 2))
     rule = Rule(model, method, 1, extrapolation, 1e-12, tuple(range(len(point))))
-    trails = fresh_trails(problem.layout, rule, previous)
-    pace = Pace(backend.floats(0.5), backend.floats(1e-3) if rule.relaxes else None)
+    trails = fresh_memories(problem.layout, rule, previous)
+    pace = StepScalars(backend.floats(0.5), backend.floats(1e-3) if rule.relaxes else None)
     if beta == 2 and not masks:
         rule = rule._replace(method="hals")
         trails = previous

@@ -401,7 +401,7 @@ def test_ctrl_c_keeps_the_complete_ranks(run, monkeypatch, flags, folder, stop_a
         if f"rank {stop_at}" in progress.topic:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr("betatensor.solver.progress.Progress.note_fit", note_fit)
+    monkeypatch.setattr("betatensor.runs.progress.Progress.note_fit", note_fit)
     status, out, err = run(f"ensemble x.npy --ranks 1-4 --n-starts 2 --max-iter 3 {how} {flags}")
     saved = [bt.load(path).factors[0].shape[1] for path in sorted(Path(folder).glob("*"))]
     assert (status, saved) == (130, done)

@@ -12,7 +12,7 @@ import xarray as xr
 from cases import SHAPE, assert_blocks, counts, positive, start_for
 
 import betatensor as bt
-from betatensor.intake.source import Source
+from betatensor.inputs.source import Source
 
 SHORT = {"seed": 0, "max_iter": 5, "tol": 0}
 

@@ -14,8 +14,8 @@ from cases import assert_blocks, cluster, counts, listed, peak_bytes, planted, p
 from scipy.optimize import nnls
 
 import betatensor as bt
-from betatensor.fit import many
-from betatensor.solver.progress import Progress
+from betatensor.runs import executors as many
+from betatensor.runs.progress import Progress
 
 BRIEF = {"n_starts": 4, "max_iter": 10, "seed": 0}
 

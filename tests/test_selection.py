@@ -9,7 +9,7 @@ from scipy.ndimage import gaussian_filter1d
 
 import betatensor as bt
 from betatensor.cli import main
-from betatensor.intake.source import Source
+from betatensor.inputs.source import Source
 from betatensor.selection.held_cells import Runs
 
 

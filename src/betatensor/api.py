@@ -12,22 +12,22 @@ from .fit import Fit
 from .fit.checkpoint import Checkpoint
 from .fit.from_run import fit_of
 from .fit.known import task_for
-from .fit.reach import within_reach
-from .intake.source import Source
+from .inputs.source import Source
 from .labels import Axes
-from .layouts.fusing import falling_back
+from .layouts.engines import falling_back
 from .model import Model
 from .options import OPTIONS, Options, Settings, settings_from, with_help_for
-from .solver.attempts import Series, Task, draws_for, run_all
-from .solver.driver import Runner
-from .solver.opening import (
+from .problem.dataset import (
     Data,
     warn_if_unfinished,
     warn_of_a_dead_model,
     warn_of_empty_slices,
 )
-from .solver.progress import progress_bar
-from .solver.run import Run
+from .problem.starts.start import Series, Task, draws_for, run_all
+from .problem.unreachable import within_reach
+from .runs.progress import progress_bar
+from .runs.run import Run
+from .runs.runner import Runner
 
 Function = TypeVar("Function", bound=Callable[..., Fit])
 

@@ -14,7 +14,7 @@ from .api import cp, tucker
 from .backends import Array, to_numpy
 from .extras import require
 from .fit import Fit
-from .intake.containers import is_masked_array, unpack
+from .inputs.containers import is_masked_array, unpack
 from .labels import Labels, labels_of
 from .options import OPTIONS, Strength, with_help_for
 

@@ -97,7 +97,7 @@ def test_a_count_out_of_reach_is_found_on_the_device(device):
 def test_host_data_goes_up_once_and_in_its_own_type(device, monkeypatch):
     x, mask, weights = awkward_data()
     kind = type(device.backend)
-    monkeypatch.setattr("betatensor.solver.opening.backend_class", lambda name: kind)
+    monkeypatch.setattr("betatensor.problem.dataset.backend_class", lambda name: kind)
     options = {"device": device.backend.device, "n_starts": 2, **SHORT}
     bt.cp(x, 2, mask=mask, cell_weights=weights, **options)
     assert 0 <= device.up - (x.nbytes + mask.nbytes + weights.nbytes) < LITTLE

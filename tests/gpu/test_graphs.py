@@ -130,7 +130,7 @@ def test_graphs_end_with_their_fit(monkeypatch):
 
 
 def test_a_brief_fit_captures_nothing(replays, monkeypatch):
-    monkeypatch.setattr("betatensor.layouts.fusing._FEWEST_ON_A_GPU", 16)
+    monkeypatch.setattr("betatensor.layouts.engines._FEWEST_ON_A_GPU", 16)
     bt.cp(counts(), 2, backend="torch", **SHORT)
     assert not replays
     bt.cp(counts(), 2, backend="torch", method="jcomm", max_iter=16, tol=0)
@@ -163,7 +163,7 @@ def _overwriting(block):
     [(_reading, "not be captured"), (_uploading, "not be captured"), (_overwriting, "disagreed")],
 )
 def test_a_faulty_graph_falls_back_to_eager_operations(spoil, cause, monkeypatch):
-    from betatensor.solver import stepper
+    from betatensor.solver.iteration import stepper
 
     usual = stepper.step
 

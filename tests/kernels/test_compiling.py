@@ -9,7 +9,7 @@ import pytest
 from cases import MODELS, counts, listed, need_kernels, peak_bytes, positive
 
 import betatensor as bt
-from betatensor.layouts import fusing
+from betatensor.layouts import engines
 
 pytest.importorskip("llvmlite")
 import llvmlite.binding as llvm
@@ -22,10 +22,10 @@ from betatensor.kernels.running import compiler, object_code
 @pytest.fixture(autouse=True)
 def usual_threshold(monkeypatch):
     need_kernels()
-    monkeypatch.setattr(fusing, "_REPAYING_NANOSECONDS", THRESHOLD)
+    monkeypatch.setattr(engines, "_REPAYING_NANOSECONDS", THRESHOLD)
 
 
-THRESHOLD = fusing._REPAYING_NANOSECONDS
+THRESHOLD = engines._REPAYING_NANOSECONDS
 
 
 def compilations(function):

@@ -8,7 +8,7 @@ import pytest
 from cases import assert_same_fit, counts, need_kernels, output_of
 
 import betatensor as bt
-from betatensor.layouts import fusing
+from betatensor.layouts import engines
 
 pytest.importorskip("llvmlite")
 from betatensor.kernels.language.code import Code
@@ -49,7 +49,7 @@ class TestAKernelThatFailsAfterTheProbe:
     @pytest.fixture(autouse=True)
     def failing(self, monkeypatch):
         monkeypatch.setattr(Code, "store", refuse)
-        monkeypatch.setattr(fusing, "_REPAYING_NANOSECONDS", 0)
+        monkeypatch.setattr(engines, "_REPAYING_NANOSECONDS", 0)
 
     def test_a_fit_uses_arrays(self):
         with pytest.warns(UserWarning, match="Load lacks type.*array operations ran instead"):

@@ -15,7 +15,7 @@ from betatensor.kernels.replay import player
 from betatensor.kernels.replay.loops import SLACK
 from betatensor.kernels.replay.placement import placed
 from betatensor.kernels.replay.views import Buffer
-from betatensor.threads import team
+from betatensor.threads import pool
 
 
 @pytest.fixture(autouse=True)
@@ -89,7 +89,7 @@ def test_newton_holds_the_pairs_of_a_cp_side_only_once(rng):
 def test_more_than_a_few_arenas_are_kept_only_if_they_are_small(limit, kept, monkeypatch):
     monkeypatch.setattr(player, "_LITTLE_MEMORY", limit)
     players, doubled = watch(monkeypatch, player, "Player"), player.Replayed(lambda _, a: a + a)
-    with team.of(1):
+    with pool.of(1):
         for length in range(1, 13):
             np.testing.assert_array_equal(doubled((), np.ones(length)), np.full(length, 2))
         assert sum(own() is not None for own in players) == kept
@@ -97,7 +97,7 @@ def test_more_than_a_few_arenas_are_kept_only_if_they_are_small(limit, kept, mon
 
 def test_a_chain_of_elementwise_operations_needs_one_temporary():
     chain, array = player.Replayed(lambda _, a: ((a + 1) * a - 2) * 3), np.arange(10_000.0)
-    with team.of(1):
+    with pool.of(1):
         np.testing.assert_array_equal(chain((), array), ((array + 1) * array - 2) * 3)
         program = chain.player_for(chain.arguments([(), array])).program
     assert program.size < 3.1 * array.nbytes  # with the argument and the result

@@ -7,11 +7,11 @@ import pytest
 from cases import positive
 
 import betatensor as bt
-from betatensor.threads import team
+from betatensor.threads import pool
 
 pytest.importorskip("llvmlite")
-from betatensor.kernels.running.crew import Calls, Split
 from betatensor.kernels.running.memory import Memory
+from betatensor.kernels.running.parallel import Calls, Split
 
 
 @pytest.mark.parametrize("threads", [1, 2, 3, 16])
@@ -47,7 +47,7 @@ def counting(length, threads):
 
 def test_passes_of_any_size_follow_each_other():
     lengths = 20_000, 2, 3_000, 5
-    with team.of(4):
+    with pool.of(4):
         passes = [counting(length, threads=4) for length in lengths]
         for _ in range(200):
             assert tuple(run() for run, *_ in passes) == lengths
@@ -55,16 +55,18 @@ def test_passes_of_any_size_follow_each_other():
 
 
 def test_helpers_on_standby_take_other_work(monkeypatch):
-    from betatensor.kernels.running import crew, crew_loop
+    from betatensor.kernels.running import parallel, parallel_loop
 
-    monkeypatch.setattr(crew_loop, "_PATIENCE", 2**60)
-    monkeypatch.setattr(crew, "work_shift", lambda *arguments: crew_loop.work_shift(*arguments))
+    monkeypatch.setattr(parallel_loop, "_PATIENCE", 2**60)
+    monkeypatch.setattr(
+        parallel, "work_shift", lambda *arguments: parallel_loop.work_shift(*arguments)
+    )
     both = threading.Barrier(2, timeout=120)
-    with team.of(2):
+    with pool.of(2):
         run, visits, _memory = counting(1000, threads=2)
         for _ in range(3):
             run()
-            assert sorted(team.share_out(lambda _: both.wait(), "ab")) == [0, 1]
+            assert sorted(pool.share_out(lambda _: both.wait(), "ab")) == [0, 1]
         run()
     assert (visits == 4).all()
 
@@ -92,16 +94,16 @@ def test_after_an_interrupt_no_thread_takes_more_work():
             interrupted.wait()
             done.append(item)
 
-    with team.of(2):
+    with pool.of(2):
         with pytest.raises(KeyboardInterrupt):
-            team.share_out(work, range(100))
+            pool.share_out(work, range(100))
         interrupted.set()
     assert done in ([], [50])
 
 
 def test_what_is_kept_for_one_owner_is_not_given_to_another():
     first, second = [], []  # equal, but not the same
-    with team.of(1):
-        team.kept_for(first)["key"] = 1
-        assert team.kept_for(first) == {"key": 1}
-        assert team.kept_for(second) == team.kept_for(first) == {}
+    with pool.of(1):
+        pool.kept_for(first)["key"] = 1
+        assert pool.kept_for(first) == {"key": 1}
+        assert pool.kept_for(second) == pool.kept_for(first) == {}

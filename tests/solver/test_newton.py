@@ -20,11 +20,11 @@ import betatensor as bt
 from betatensor import options
 from betatensor.backends.numpy import NumpyBackend
 from betatensor.divergence import Quadratic
-from betatensor.intake.source import Source
+from betatensor.inputs.source import Source
 from betatensor.layouts.base import Request
 from betatensor.model import Model, sampling
 from betatensor.model.contraction import Memo
-from betatensor.solver.opening import Data
+from betatensor.problem.dataset import Data
 
 SUBSCRIPTS = {"cp": "ir,jr,kr->ijk", "tucker": "abc,ia,jb,kc->ijk"}
 

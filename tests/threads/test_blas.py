@@ -10,7 +10,7 @@ import threadpoolctl
 from overlapping import EITHER_ORDER, in_a_new_thread
 
 from betatensor.backends.numpy import NumpyBackend
-from betatensor.threads import blas, quota, team
+from betatensor.threads import blas, pool, quota
 
 
 @pytest.fixture(autouse=True)
@@ -25,7 +25,7 @@ def blas_counts():
 
 def default_team_size():
     with NumpyBackend("float64").session():
-        return team.size()
+        return pool.size()
 
 
 def use_libraries(monkeypatch, *libraries):
@@ -122,7 +122,7 @@ class TestBlasWithACountPerThread:
     def test_the_whole_team_is_limited(self, count):
         count.exchange(3)
         with NumpyBackend("float64").session():
-            assert team.share_out(lambda _: count.read(), range(9)) == [1, 1, 1]
+            assert pool.share_out(lambda _: count.read(), range(9)) == [1, 1, 1]
 
 
 @pytest.mark.parametrize(

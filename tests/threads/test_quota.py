@@ -5,7 +5,7 @@ import contextlib
 import pytest
 
 from betatensor.backends import backend_class
-from betatensor.threads import blas, quota, team
+from betatensor.threads import blas, pool, quota
 
 VERSION_1 = "4:memory:/a\n3:cpu,cpuacct:/docker/a\n0::/\n"
 
@@ -57,4 +57,4 @@ def test_only_the_default_follows_it(backend, threads, expected, control_groups,
     monkeypatch.setattr(blas, "single_threaded", lambda: contextlib.nullcontext(6))
     library = backend_class(backend).on("float64", None)
     with library.session(6), library.session(threads):  # the first gives torch a large host's count
-        assert team.size() == expected
+        assert pool.size() == expected

@@ -7,7 +7,8 @@ import pytest
 from cases import assert_same_fit, counts, need_kernels
 
 import betatensor as bt
-from betatensor.solver import driver, loop
+from betatensor.runs import runner as driver
+from betatensor.solver.iteration import loop
 
 X = counts((20, 12, 9), mean=3)
 OPTIONS = {"seed": 0, "n_starts": 7, "fuse": True}

@@ -176,7 +176,7 @@ class Backend:
         """A fast way to make several turns of `function(*settings, state)`, if there is one.
 
         It takes the settings, the state and the most turns. The function decides by `decisions`,
-        and the cycle ends before a turn that would take a `seldom` branch.
+        and the cycle ends before a turn that would take a `unlikely` branch.
         """
         return lambda settings, state, most: Cycled(state, [])
 

@@ -12,13 +12,13 @@ Choice = TypeVar("Choice")
 
 
 @singledispatch
-def either(condition: Condition, chosen: Choice, otherwise: Choice) -> Choice:
+def select(condition: Condition, chosen: Choice, otherwise: Choice) -> Choice:
     """Of two numbers, arrays or tuples of one form."""
     return chosen if condition else otherwise
 
 
 @singledispatch
-def seldom(condition: Condition) -> bool:
+def unlikely(condition: Condition) -> bool:
     """For an `if`. A recording leaves that branch out, and gives up where it would be taken."""
     return bool(condition)
 
@@ -38,11 +38,11 @@ def negated(condition: Condition) -> Condition:
 
 
 def lesser(a: float, b: float) -> float:
-    return either(b < a, b, a)
+    return select(b < a, b, a)
 
 
 def greater(a: float, b: float) -> float:
-    return either(b > a, b, a)
+    return select(b > a, b, a)
 
 
 def is_finite(number: float) -> Condition:

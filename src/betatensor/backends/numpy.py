@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy  # it loads each part on first use, and `sparse` takes longer than all of NumPy
 
-from ..threads import blas, team
+from ..threads import blas, pool
 from ..threads.quota import within_quota
 from . import skinny
 from .base import Array, Backend, Function
@@ -46,7 +46,7 @@ class NumpyBackend(Backend):
         return array.strides
 
     def tile_for(self, cells: int) -> int:
-        if team.size() == 1:
+        if pool.size() == 1:
             return self.tile_cells
         # Threads take the interpreter lock between operations, so they need longer ones.
         return min(4 * self.tile_cells, max(self.tile_cells, cells // 48))
@@ -55,7 +55,7 @@ class NumpyBackend(Backend):
     def session(self, threads: int | None = None) -> Iterator[None]:
         with blas.single_threaded() as usual_threads:
             count = threads or within_quota(min(usual_threads, _MOST_THREADS_BY_DEFAULT))
-            with team.of(count, prepare_thread=blas.limit_this_thread):
+            with pool.of(count, prepare_thread=blas.limit_this_thread):
                 yield
 
     def compile(self, function: Function) -> Function:
@@ -64,7 +64,7 @@ class NumpyBackend(Backend):
     def _share_out(
         self, work: Callable[[Iterable[slice]], Sequence[Array]], spans: Sequence[slice]
     ) -> list[Sequence[Array]]:
-        return team.share_out(_quietly(work), spans)
+        return pool.share_out(_quietly(work), spans)
 
     def matmul(self, a: Array, b: Array) -> Array:
         return skinny.matmul(a, b)

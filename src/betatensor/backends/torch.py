@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from ..threads import team
+from ..threads import pool
 from .base import Array, Backend
 from .pausing import pausable
 from .torch_pieces import Pieces, sums_between
@@ -71,7 +71,7 @@ class TorchBackend(Backend):
             _ONE_AT_A_TIME if self.device.type == "mps" else nullcontext(),
             torch_threads(threads) as count,
             pausable(lambda: full_precision(self.precision, self.device)),
-            team.of(count),
+            pool.of(count),
         ):
             yield
 

@@ -15,9 +15,9 @@ from ..files.results.export import write_frames
 from ..files.results.saved import is_saved_fit
 from ..fit import Fit, load
 from ..fit.reuse import explained_share
-from ..intake.source import Source
+from ..inputs.source import Source
 from ..plot.overview import overview
-from ..solver.prepared import surveyed
+from ..problem.problem import surveyed
 from .inputs import data_of, options_of, per_cell_options
 from .outputs import check_outputs, save_figure, save_somewhere, spare_name
 from .report import finite_or_none, fit_facts, mode_names, note, reading_facts, show

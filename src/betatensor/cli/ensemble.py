@@ -9,7 +9,7 @@ from typing import Any
 from .. import plot
 from ..ensembles.result import Ensemble, RankFits
 from ..ensembles.search import in_order, rank_by_rank
-from ..layouts.fusing import falling_back
+from ..layouts.engines import falling_back
 from .inputs import data_of, options_of, per_cell_options
 from .outputs import check_outputs, save_figure, save_somewhere, spare_name
 from .report import reading_facts, show

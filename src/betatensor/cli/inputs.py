@@ -11,8 +11,8 @@ import numpy as np
 from ..extras import require
 from ..files.read import read, read_beside
 from ..fit import load
-from ..intake.containers import is_xarray
-from ..intake.source import is_sharded
+from ..inputs.containers import is_xarray
+from ..inputs.source import is_sharded
 from ..options import OPTIONS, settings_from
 from ..sparse_tensor import SparseTensor
 from .known import with_known

@@ -10,8 +10,8 @@ import numpy as np
 from ..files.read import read
 from ..fit import Fit
 from ..fit.decomposition import Block, blocks_of_fit
-from ..intake.lining_up import rows_by_label, take_rows
-from ..solver.unknowns import by_block
+from ..inputs.lining_up import rows_by_label, take_rows
+from ..problem.task import by_block
 from .report import note
 
 # A catalogue seldom comes from the same program as the data, so it has reading flags of its own.

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..fit.matching import assignment, at_length_one, likeness
-from ..solver.scales import Floats
+from ..solver.updates.scales import Floats
 from ..threads import blas
 
 Orders = NDArray[np.intp]  # for each fit, which of its components goes to each place

@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..checks import one_of
-from ..intake.copies import Copies
-from ..intake.lining_up import Arrangement
-from ..intake.source import Source
+from ..inputs.copies import Copies
+from ..inputs.lining_up import Arrangement
+from ..inputs.source import Source
 from ..labels import Axes, Axis
-from ..solver.attempts import Draw, Task
-from ..solver.opening import Data
+from ..messages import counted
+from ..problem.dataset import Data
+from ..problem.starts.start import Draw, Task
 from ..sparse_tensor import SparseTensor, on_cells_of
-from ..wording import counted
 
 _LARGEST_COUNT = 1e18  # of a Poisson draw in NumPy
 

@@ -12,23 +12,23 @@ from ..checks import mode_number, one_or_several
 from ..fit import Fit
 from ..fit.from_run import fit_of
 from ..fit.known import task_for
-from ..fit.many import check_executor, fitter_for
-from ..fit.reach import within_reach
-from ..intake.source import Source
+from ..inputs.source import Source
 from ..labels import labels_of
-from ..layouts.fusing import falling_back
+from ..layouts.engines import falling_back
+from ..messages import listed
 from ..model import Model
 from ..options import Options, changed, refuse, refuse_a_whole_start, settings_from
-from ..solver.attempts import Series, Task, draws_for
-from ..solver.driver import Attempt, solve_one, starts_at_once
-from ..solver.opening import Data, backend_for, warn_of_a_dead_model, warn_of_empty_slices
-from ..solver.partial_start import completed
-from ..solver.prepared import expected_iterations
-from ..solver.progress import progress_bar
-from ..solver.scales import Floats, unit_columns
-from ..solver.start import HostBlocks, host_blocks
-from ..solver.unknowns import Unknowns
-from ..wording import listed
+from ..problem.dataset import Data, backend_for, warn_of_a_dead_model, warn_of_empty_slices
+from ..problem.problem import expected_iterations
+from ..problem.scaling import HostBlocks, host_blocks
+from ..problem.starts.partial import completed
+from ..problem.starts.start import Series, Task, draws_for
+from ..problem.task import Unknowns
+from ..problem.unreachable import within_reach
+from ..runs.executors import check_executor, fitter_for
+from ..runs.progress import progress_bar
+from ..runs.runner import Attempt, solve_one, starts_at_once
+from ..solver.updates.scales import Floats, unit_columns
 from .consensus import median, paired, reordered, silhouettes
 from .resampling import Half, check_resample, resampled, resamples_for
 from .result import Ensemble, RankFits

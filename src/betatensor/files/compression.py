@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple
 
-from ..wording import listed
+from ..messages import listed
 from .faults import DAMAGED
 
 # Real tables shrink 3 to 50 times. Content is refused only once it passes both limits.

@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ..intake.containers import unpack
-from ..intake.lining_up import Arrangement, match_modes, rows_by_label
+from ..inputs.containers import unpack
+from ..inputs.lining_up import Arrangement, match_modes, rows_by_label
 from ..labels import Axes, Axis, labels_of, text_labels
+from ..messages import listed, warn
 from ..sparse_tensor import Origin, SparseTensor
-from ..warning import warn
-from ..wording import listed
 from .cells import with_origin
 from .compression import is_note, unpacked_name
 from .faults import naming

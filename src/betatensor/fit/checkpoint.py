@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 
 from ..files.results.atomic import check_writable
-from ..warning import warn
+from ..messages import warn
 from .result import Fit
 
 _LEAST_SECONDS_APART = 1.0

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..backends import to_numpy
-from ..intake.containers import is_masked_array, unpack
+from ..inputs.containers import is_masked_array, unpack
 from ..labels import Axes, Axis, axes_of, lenient
 from ..sparse_tensor import SparseTensor
 from .result import Fit

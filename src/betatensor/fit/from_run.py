@@ -4,8 +4,8 @@ import numpy as np
 
 from ..labels import Axes, labels_of
 from ..options import Settings
-from ..solver.attempts import Task
-from ..solver.run import Run
+from ..problem.starts.start import Task
+from ..runs.run import Run
 from .result import Fit, History
 
 

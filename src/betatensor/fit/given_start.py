@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..intake.lining_up import Leeway, match_modes, match_rows, rows_by_label, take_rows
+from ..inputs.lining_up import Leeway, match_modes, match_rows, rows_by_label, take_rows
 from ..labels import Axes
 from ..model import Model
-from ..solver.start import HostBlocks
+from ..problem.scaling import HostBlocks
 from .decomposition import Block, Decomposition, blocks_of_fit, decomposition_of
 from .result import Fit
 

@@ -8,19 +8,19 @@ from numpy.typing import NDArray
 
 from ..backends import to_numpy
 from ..checks import is_dict_of_blocks, one_or_several
-from ..intake.containers import unpack
-from ..intake.lining_up import rows_by_label, take_rows
-from ..intake.source import Source
+from ..inputs.containers import unpack
+from ..inputs.lining_up import rows_by_label, take_rows
+from ..inputs.source import Source
 from ..labels import Axis
+from ..messages import counted
 from ..model import Model
 from ..options import Settings
-from ..solver.attempts import Task
-from ..solver.start import HostBlocks
-from ..solver.unknowns import Unknowns, block_number, by_block, strengths_for
-from ..wording import counted
+from ..problem.names import Names, names_in, positions_of
+from ..problem.scaling import HostBlocks
+from ..problem.starts.start import Task
+from ..problem.task import Unknowns, block_number, by_block, strengths_for
 from .decomposition import Block
 from .given_start import checked_entries, given_start
-from .names import Names, names_in, positions_of
 from .result import Fit
 
 Mask = NDArray[np.bool_]

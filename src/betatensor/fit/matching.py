@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..checks import is_dict_of_blocks, mode_number, one_or_several
-from ..intake.lining_up import match_modes, match_rows, take_rows
+from ..inputs.lining_up import match_modes, match_rows, take_rows
 from ..labels import Axis, default_name, lenient
-from ..solver.scales import Floats, unit_columns
+from ..solver.updates.scales import Floats, unit_columns
 from .decomposition import Block, Decomposition, decomposition_of
 
 Mode = int | str

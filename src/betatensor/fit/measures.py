@@ -8,13 +8,13 @@ from numpy.typing import NDArray
 
 from ..backends.numpy import NumpyBackend
 from ..checks import positive_number
+from ..diagnostics import passes as judging
 from ..divergence import Divergence, checked_beta
-from ..intake.listing import listing_of
-from ..intake.source import Source, values_at
-from ..intake.survey import survey_dense, survey_listed
+from ..inputs.listing import listing_of
+from ..inputs.source import Source, values_at
+from ..inputs.survey import survey_dense, survey_listed
 from ..labels import lenient
-from ..layouts.fusing import falling_back
-from ..solver import judging
+from ..layouts.engines import falling_back
 from ..sparse_tensor import SparseTensor
 from .result import Fit
 from .reuse import data_to_judge

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..model import Model
-from ..solver.scales import unit_columns
-from ..solver.unknowns import Strengths
+from ..problem.task import Strengths
+from ..solver.updates.scales import unit_columns
 
 Floats = NDArray[np.float64]
 

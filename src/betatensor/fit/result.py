@@ -13,18 +13,18 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..backends import Array, Backend, backend_class, beside, home_of, precision_of, to_numpy
 from ..checks import fits_in_memory, fraction, mode_number
+from ..diagnostics.entries import hat_diagonal, negligible_entries
 from ..extras import require
 from ..files.results import saved
 from ..labels import Labels, default_name
 from ..model import Model
 from ..model.evaluation import at_cells, whole
 from ..options import Options
-from ..solver.start import host_blocks
-from ..solver.unknowns import Strengths
+from ..problem.names import Names, completed, positions_of
+from ..problem.scaling import host_blocks
+from ..problem.task import Strengths
 from ..sparse_tensor import checked_coords
-from .entries import hat_diagonal, negligible_entries
 from .mode_frames import ModeFrames
-from .names import Names, completed, positions_of
 from .normalization import normalized
 from .reuse import Trained, explained_share, losses_by_slice, mean_divergence, new_factor
 

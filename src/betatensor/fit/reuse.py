@@ -8,19 +8,19 @@ from numpy.typing import NDArray
 
 from ..backends import Array, Backend, is_divided
 from ..checks import mode_number
-from ..intake.source import Source
+from ..diagnostics import passes as judging
+from ..inputs.source import Source
 from ..labels import Axis, Labels, axes_of
-from ..layouts.fusing import falling_back
+from ..layouts.engines import falling_back
 from ..model import Model
 from ..options import Settings, changed, refuse, settings_from
-from ..solver import judging
-from ..solver.attempts import Task
-from ..solver.driver import Attempt, mean_loss, solve_one
-from ..solver.opening import Data, backend_for, warn_if_unfinished, warn_of_empty_slices
-from ..solver.progress import progress_bar
-from ..solver.start import HostBlocks, scaled_to_mean
-from ..solver.unknowns import Strengths, Unknowns, strengths_for
-from .reach import within_reach
+from ..problem.dataset import Data, backend_for, warn_if_unfinished, warn_of_empty_slices
+from ..problem.scaling import HostBlocks, scaled_to_mean
+from ..problem.starts.start import Task
+from ..problem.task import Strengths, Unknowns, strengths_for
+from ..problem.unreachable import within_reach
+from ..runs.progress import progress_bar
+from ..runs.runner import Attempt, mean_loss, solve_one
 
 
 class Trained(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from ..threads import team
+from ..threads import pool
 from . import GpuError
 from .nested import flattened, mapped
 
@@ -28,7 +28,7 @@ def checked(
     data: Any = None,
 ) -> Any:
     """What `kernel` makes of `job`, once it has proved itself on a job and data of this form."""
-    trusted = team.workspace().setdefault(name, [])
+    trusted = pool.workspace().setdefault(name, [])
     form = mapped(lambda tensor: (tensor.shape, tensor.stride(), tensor.dtype), (job, data))
     if form not in trusted:
         for scale in _SCALES:

@@ -16,7 +16,7 @@ from ..backends import Array
 from ..backends.base import Function, State
 from ..backends.torch import TorchBackend
 from ..context import holding
-from ..threads import team
+from ..threads import pool
 from . import GpuError
 from .checks import agree, tolerance_for
 from .nested import flattened, mapped
@@ -35,7 +35,7 @@ class GraphBackend(TorchBackend):
 
     def _run(self, function: Callable[..., Any], data: Any, *arguments: Any) -> Any:
         """Graphs last until the fit's session ends, or until the function meets other data."""
-        (form, tensors), graphs = flattened(arguments), team.workspace().setdefault(function, [])
+        (form, tensors), graphs = flattened(arguments), pool.workspace().setdefault(function, [])
         if graphs and graphs[0].data is not data:
             graphs.clear()
         graph = next((graph for graph in graphs if graph.form == form), None)

@@ -20,7 +20,7 @@ class CompileError(RuntimeError):
     """A kernel could not be generated, compiled or loaded."""
 
 
-def undisturbed(function: Callable[..., Result], *arguments: Any) -> Result:
+def with_llvm_lock(function: Callable[..., Result], *arguments: Any) -> Result:
     """Make a call that uses llvmlite, whose own lock would stay locked after a fork or a Ctrl-C.
 
     Forks wait for the call, and Python interrupts only the main thread. Do not nest these calls.
@@ -36,7 +36,7 @@ def undisturbed(function: Callable[..., Result], *arguments: Any) -> Result:
 @functools.cache
 def imported(name: str) -> ModuleType:
     """A module that loads llvmlite. A fork in mid-import would leave the child waiting for it."""
-    return undisturbed(importlib.import_module, name)
+    return with_llvm_lock(importlib.import_module, name)
 
 
 @functools.cache

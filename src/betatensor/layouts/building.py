@@ -11,9 +11,9 @@ from ..backends import Array, Backend
 from ..backends.numpy import NumpyBackend
 from ..checks import fits_in_memory
 from ..divergence import Divergence
-from ..intake.boxes import storage_order
-from ..intake.listing import Listing
-from ..intake.source import Source
+from ..inputs.boxes import storage_order
+from ..inputs.listing import Listing
+from ..inputs.source import Source
 from ..model import Model, costs
 from ..model.cut import Cut, plan_cut
 from ..model.sampling import plan_sampling
@@ -21,8 +21,8 @@ from .base import Layout
 from .cells import Cells, Field
 from .dense import DenseData
 from .divided import DividedWalk
+from .engines import Fusing, fused_module, triton_walks
 from .formulas import Role
-from .fusing import Fusing, fused_module, triton_walks
 from .listed import GatherWalk, ListedCells, ListedWalk
 from .sparse import SparseData, Zeros
 from .tiles import TileWalk, tile_shape

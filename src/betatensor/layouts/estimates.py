@@ -5,7 +5,7 @@ import math
 from typing import NamedTuple
 
 from ..divergence import Divergence
-from ..intake.survey import Survey
+from ..inputs.survey import Survey
 from ..model import Model, costs
 from ..model.cut import plan_cut
 from ..model.sampling import plan_sampling

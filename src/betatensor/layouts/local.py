@@ -3,9 +3,9 @@
 import math
 
 from ..backends.allocator import expect_temporaries
-from ..intake.listing import Listing, listing_of
-from ..intake.source import Source
-from ..intake.survey import Survey, survey_dense, survey_listed
+from ..inputs.listing import Listing, listing_of
+from ..inputs.source import Source
+from ..inputs.survey import Survey, survey_dense, survey_listed
 from .base import Layout
 from .building import Target, dense_layout, sparse_layout
 from .estimates import Estimate, Lists, cheapest, dense_factor_for, has_closed_form

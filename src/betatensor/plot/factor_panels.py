@@ -7,7 +7,7 @@ from typing import Any
 from ..backends import to_numpy
 from ..checks import whole_number
 from ..fit import Fit
-from ..fit.names import positions_of
+from ..problem.names import positions_of
 from .components import Factor
 from .core_shares import core_shares, summed_onto
 from .figures import Section, check_fit, open_grid, stacked

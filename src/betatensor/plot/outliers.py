@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..fit.entries import hat_diagonal
+from ..diagnostics.entries import hat_diagonal
 
 Floats = NDArray[np.float64]
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..extras import require
 from ..fit import Fit
-from ..solver.start import host_blocks
+from ..problem.scaling import host_blocks
 from .figures import check_fit, new_figure, open_grid
 from .outliers import Floats, Verdict, judged, lone_slices
 from .scales import label_text, positions_by_mode, tick_positions

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..diagnostics.passes import Floats, slice_sums
 from ..fit import Fit
 from ..fit.reuse import data_to_judge
-from ..intake.survey import Survey
-from ..layouts.fusing import falling_back
-from ..solver.judging import Floats, slice_sums
+from ..inputs.survey import Survey
+from ..layouts.engines import falling_back
 
 _CELLS_PER_NONZERO = 10
 

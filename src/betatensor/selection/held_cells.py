@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from ..checks import fits_in_memory, fraction, mode_number, whole_number
 from ..extras import require
-from ..intake.containers import is_sharded, plain, unpack
-from ..intake.source import Source
+from ..inputs.containers import is_sharded, plain, unpack
+from ..inputs.source import Source
 from ..sparse_tensor import SparseTensor
 
 _PARTS = 5  # of which one is held out

@@ -9,11 +9,11 @@ import numpy as np
 
 from ..backends import beside, is_remote
 from ..extras import require
-from ..intake.listing import Listing, listing_of
-from ..intake.source import Source, values_at
-from ..solver.opening import Data
+from ..inputs.listing import Listing, listing_of
+from ..inputs.source import Source, values_at
+from ..messages import warn
+from ..problem.dataset import Data
 from ..sparse_tensor import SparseTensor
-from ..warning import warn
 from .held_cells import Runs
 
 

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..model import Model
-from ..solver.driver import mean_loss
-from ..solver.opening import Data
-from ..solver.start import HostBlocks
+from ..problem.dataset import Data
+from ..problem.scaling import HostBlocks
+from ..runs.runner import mean_loss
 
 # The background, as shares of the data's mean
 _MOST, _LEAST_BELOW_ALPHA = 0.1, 0.01

@@ -6,19 +6,19 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from ..diagnostics.passes import core_consistency
 from ..fit import Fit
 from ..fit.known import task_for
-from ..fit.many import Outcome, check_executor, fitter_for
 from ..fit.matching import match_score
-from ..intake.source import Source
-from ..layouts.fusing import falling_back
+from ..inputs.source import Source
+from ..layouts.engines import falling_back
 from ..model import Model
 from ..options import Options, changed, refuse, refuse_a_whole_start, settings_from
-from ..solver.attempts import Series, draws_for
-from ..solver.judging import core_consistency
-from ..solver.opening import Data, backend_for, warn_of_a_dead_model
-from ..solver.progress import progress_bar
-from ..solver.start import HostBlocks, host_blocks
+from ..problem.dataset import Data, backend_for, warn_of_a_dead_model
+from ..problem.scaling import HostBlocks, host_blocks
+from ..problem.starts.start import Series, draws_for
+from ..runs.executors import Outcome, check_executor, fitter_for
+from ..runs.progress import progress_bar
 from .held_cells import checked_holdout
 from .holdout import check_parts, split
 from .result import Rank, RankSelection

@@ -10,7 +10,7 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
 from ..extras import is_instance
-from ..warning import warn
+from ..messages import warn
 
 _SILENT_SECONDS = 30.0
 

@@ -10,11 +10,11 @@ import dask
 import dask.array
 import numpy as np
 
-from ..intake.source import Source, is_sharded
-from ..intake.survey import Survey
+from ..inputs.source import Source, is_sharded
+from ..inputs.survey import Survey
 from ..layouts.base import Layout
 from ..layouts.building import Target
-from ..layouts.fusing import Fusing
+from ..layouts.engines import Fusing
 from ..model import costs
 from ..model.cut import plan_cut
 from ..sparse_tensor import SparseTensor

@@ -6,7 +6,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from ..intake.source import Source
+from ..inputs.source import Source
 from . import worker
 from .source import chunk_tasks
 from .tasks import summed, task

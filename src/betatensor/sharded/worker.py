@@ -10,9 +10,9 @@ import numpy as np
 
 from ..backends import Blocks
 from ..backends.numpy import NumpyBackend
-from ..intake.fibres import Unfolding
-from ..intake.source import Source
-from ..intake.survey import Survey
+from ..inputs.fibres import Unfolding
+from ..inputs.source import Source
+from ..inputs.survey import Survey
 from ..layouts.base import Layout, Products, Request
 from ..layouts.building import Target
 from ..layouts.local import LocalData

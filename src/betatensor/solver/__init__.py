@@ -1,1 +1,1 @@
-"""The update rules, extrapolation, starts, and the one loop that drives them."""
+"""The mathematics of a fit, on a layout: one step in `updates`, and the loop in `iteration`."""

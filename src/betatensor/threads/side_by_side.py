@@ -1,11 +1,11 @@
-"""Independent pieces of work, one on each of the team's threads at a time."""
+"""Independent pieces of work, one on each of the pool's threads at a time."""
 
 import contextvars
 import threading
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
-from . import team
+from . import pool
 
 Item = TypeVar("Item")
 
@@ -22,8 +22,8 @@ def side_by_side(
     def serve() -> None:
         number = -1
         try:
-            with team.of(1):
-                team.current().baton = own.baton
+            with pool.of(1):
+                pool.current().baton = own.baton
                 while not errors:
                     with lock:
                         taken = next(waiting, None)
@@ -37,7 +37,7 @@ def side_by_side(
         finally:
             own.baton.value = 0
 
-    own = team.current()
+    own = pool.current()
     own.clear_board()
     jobs = [helper.take(contextvars.copy_context().run, serve) for helper in own.helpers(threads)]
     try:

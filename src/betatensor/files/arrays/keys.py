@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...checks import suggestion
-from ...wording import listed
+from ...messages import listed
 
 TOO_LARGE = "If the file is not damaged, convert it to .npy or Zarr, which are read in pieces."
 _COORDINATE_NAMES = {"coords", "indices", "subs"}

@@ -11,8 +11,8 @@ import scipy
 from numpy.typing import NDArray
 
 from ...extras import require
+from ...messages import warn
 from ...sparse_tensor import SparseTensor
-from ...warning import warn
 from ..cells import from_scipy
 from ..faults import DAMAGED, parsing
 from .keys import Entry, choose_key

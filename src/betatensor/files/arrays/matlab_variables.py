@@ -12,7 +12,7 @@ import scipy
 from numpy.typing import NDArray
 
 from ...checks import fits_in_memory
-from ...warning import warn
+from ...messages import warn
 from ..faults import DAMAGED, most_bytes, parsing
 from .keys import TOO_LARGE
 

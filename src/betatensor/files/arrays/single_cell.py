@@ -13,9 +13,8 @@ import scipy
 from ...checks import fits_in_memory
 from ...extras import require
 from ...labels import checked_labels
+from ...messages import listed, warn
 from ...sparse_tensor import SparseTensor
-from ...warning import warn
-from ...wording import listed
 from ..cells import from_scipy
 from ..faults import DAMAGED, naming, parsing
 from ..text import text_blocks

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ...extras import require
-from ...wording import listed
+from ...messages import listed
 from ..faults import parsing, refuse_options
 from .conventions import choose_array, decoded, unpacked
 from .keys import check_numeric

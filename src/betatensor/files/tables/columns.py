@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...checks import suggestion
-from ...wording import listed
+from ...messages import listed
 
 
 def wanted_columns(modes: Any, value: Hashable | None) -> list[Any]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...extras import require
-from ...warning import warn
+from ...messages import warn
 
 _MONTHS = "january february march april may june july august september october november december"
 _WEEKDAYS = ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"]

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from ...extras import require
+from ...messages import counted, listed
 from ...sparse_tensor import SparseTensor
-from ...wording import counted, listed
 from ..text import text_blocks
 from .decimals import holds
 from .header import DELIMITERS, TOP_LINES, Header, find_header, records_of

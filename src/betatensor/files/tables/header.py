@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from ...warning import warn
+from ...messages import warn
 from .columns import loose
 from .layout import kind_of
 

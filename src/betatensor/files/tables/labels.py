@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ...extras import require
 from ...labels import text_labels
-from ...warning import warn
+from ...messages import warn
 from .dates import in_time_order
 from .decimals import NO_VALUE
 

@@ -11,8 +11,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ...warning import warn
-from ...wording import listed
+from ...messages import listed, warn
 from .columns import find_columns, no_modes_fault
 from .decimals import NO_VALUE, NUMBER
 

@@ -9,9 +9,8 @@ from numpy.typing import NDArray
 
 from ...checks import one_of
 from ...labels import checked_labels
+from ...messages import counted, listed, warn
 from ...sparse_tensor import Absent, SparseTensor, checked_absent
-from ...warning import warn
-from ...wording import counted, listed
 from ..cells import from_rows
 from ..faults import refuse_options
 from .columns import wanted_columns

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...extras import is_instance, require
+from ...messages import warn
 from ...sparse_tensor import Absent, SparseTensor
-from ...warning import warn
 from ..faults import parsing, quoted
 from .columns import find_columns, no_modes_fault, wanted_columns
 from .decimals import NO_VALUE

@@ -6,9 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...extras import require
+from ...messages import counted, listed, warn
 from ...sparse_tensor import SparseTensor
-from ...warning import warn
-from ...wording import counted, listed
 from ..cells import with_origin
 from .columns import no_modes_fault
 from .labels import index_column

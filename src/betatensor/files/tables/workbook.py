@@ -12,8 +12,8 @@ import numpy as np
 
 from ...checks import suggestion
 from ...extras import require
+from ...messages import listed
 from ...sparse_tensor import SparseTensor
-from ...wording import listed
 from ..faults import parsing
 from .header import TOP_LINES, Header, Record, find_header
 from .rows import Request

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...checks import fits_in_memory
+from ...messages import warn
 from ...sparse_tensor import SparseTensor
-from ...warning import warn
 from ..cells import from_rows
 from ..compression import content_suffixes, most_content
 from ..faults import refuse_options

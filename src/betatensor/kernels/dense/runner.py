@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from ...threads import team
+from ...threads import pool
 from ..running.compiler import host
-from ..running.crew import Calls, PassKind, SingleCall, Split, by_part, gather
 from ..running.memory import Memory
+from ..running.parallel import Calls, PassKind, SingleCall, Split, by_part, gather
 from .arguments import Operands, walk_of
 from .job import DensePass, is_narrow
 from .loop import Box, walk_box
@@ -36,7 +36,7 @@ def _oriented(job: DensePass) -> DensePass:
 
 def _runner_for(job: DensePass) -> "_Runner":
     """Threads cannot share the work of setting one up, so a fit keeps those of its last source."""
-    runners, outline = team.kept_for(job.source), job.outline
+    runners, outline = pool.kept_for(job.source), job.outline
     if outline not in runners:
         runners[outline] = _Runner(job)
     return runners[outline]
@@ -53,7 +53,7 @@ class _Runner:
             longest, unit = min(longest, _MOST_ROWS), blocking.band
         # A part's sums should be small beside its cells.
         shortest = max(8 * max(job.ranks), _FEWEST_CELLS // short)
-        threads = min(team.size(), max(1, long * short * (8 + max(job.ranks)) // _LEAST_WORK))
+        threads = min(pool.size(), max(1, long * short * (8 + max(job.ranks)) // _LEAST_WORK))
         split = Split.of(long, unit, shortest, longest, threads)
         self._counts = (1, split.parts) if cuts_rows else (split.parts, 1)
         self._boxes = list(_boxes(split, *job.shape, cuts_rows))

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...threads import team
+from ...threads import pool
 from ..formula_loop import Formula, Signature, row_kernel, types_of
 from ..language.code import Rows
 from ..language.machine import CACHE_BYTES
 from ..running.compiler import compiled
-from ..running.crew import Calls, PassKind, SingleCall, Split, by_part, gather
 from ..running.memory import Memory, rounded_up
+from ..running.parallel import Calls, PassKind, SingleCall, Split, by_part, gather
 from .contractions import Chunk, Lookup, Modelling, Multiplying, add_products, form_model
 from .loop import Kept, ListedWalk, walk_cells
 from .nest import Nest
@@ -107,7 +107,7 @@ class _Runner:
         """A part's sums have that many `entries`, which should be few beside its cells."""
         cells, loops = self._job.cells, self._job.nests[1].loops
         work = 8 + math.prod(loops.lengths) // loops.lanes
-        threads = min(team.size(), max(1, cells * work // _LEAST_WORK))
+        threads = min(pool.size(), max(1, cells * work // _LEAST_WORK))
         return Split.of(cells, CHUNK, 2 * entries, _MOST_WORK // work, threads)
 
     def _walk(self, memory: Memory, sums: Mapping[Any, NDArray[Any]]) -> ListedWalk:

@@ -43,7 +43,7 @@ def _noting(function: Callable[..., Turn]) -> Callable[..., tuple[Symbol, Any]]:
         state = _mapped(_as_symbol, state)
         if flattened(state, []) != flattened(arguments[-1], []):
             raise Unrecordable("Its state changes form.")
-        gives_up = functools.reduce(operator.or_, current.get().seldom, False)
+        gives_up = functools.reduce(operator.or_, current.get().unlikely, False)
         notes = namespace.full((loops.NOTES,), 0.0, np.float64)
         for place, note in enumerate([gives_up, is_last, *figures]):
             notes[place] = note
@@ -67,16 +67,16 @@ def _as_symbol(value: Any) -> Symbol:
     return value if isinstance(value, Symbol) else Symbol(view_of(value, np.dtype(np.float64)))
 
 
-@decisions.either.register(Symbol)
-def _either(condition: Symbol, chosen: Any, otherwise: Any) -> Any:
+@decisions.select.register(Symbol)
+def _select(condition: Symbol, chosen: Any, otherwise: Any) -> Any:
     return _mapped(
         lambda a, b: a if a is b else namespace.where(condition, a, b), chosen, otherwise
     )
 
 
-@decisions.seldom.register(Symbol)
-def _seldom(condition: Symbol) -> bool:
-    current.get().seldom.append(condition)
+@decisions.unlikely.register(Symbol)
+def _unlikely(condition: Symbol) -> bool:
+    current.get().unlikely.append(condition)
     return False
 
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...threads import team
+from ...threads import pool
 from ..language import code
 from ..running.compiler import compiled, compiled_for_table
-from ..running.crew import give_way
-from ..running.crew_loop import Turn, in_turn
 from ..running.memory import Indices, Memory, Opaque, aligned_zeros
+from ..running.parallel import give_way
+from ..running.parallel_loop import Turn, in_turn
 from . import loops, sharing
 from .forms import Leaf, Packed, Packing, flattened, rebuilt
 from .program import Program, Region, program_for, recorded_setting
@@ -21,7 +21,7 @@ from .symbol import Symbol
 from .tape import Launch
 from .views import View
 
-_MOST_PLAYERS, _LITTLE_MEMORY = 8, 2**24  # a team keeps more players only within so many bytes
+_MOST_PLAYERS, _LITTLE_MEMORY = 8, 2**24  # a pool keeps more players only within so many bytes
 _LARGEST_ARENA, _MOST_COPIED, _MOST_DATA_COPIED = 2**26, 2**22, 2**21  # bytes
 _UNKNOWN = object()
 
@@ -46,9 +46,9 @@ class Replayed:
         return [self._argument(place, value) for place, value in enumerate(values)]
 
     def player_for(self, arguments: Sequence[_Argument]) -> "Player | None":
-        """A team's starts take turns with one arena."""
+        """A pool's starts take turns with one arena."""
         packings = tuple([packing for _, packing, _ in arguments])
-        players, key = team.workspace(), (self._function, packings)
+        players, key = pool.workspace(), (self._function, packings)
         if key not in players:
             while len(players) >= _MOST_PLAYERS and _memory_held(players) > _LITTLE_MEMORY:
                 del players[next(iter(players))]
@@ -123,9 +123,9 @@ class Player:
         table[:, loops.ADDRESSES : loops.STRIDES] = addresses
         self._first = self._memory.packed(table, np.int64, table.shape)
         self._launch = self._memory.kernel(compiled(loops.launch, (), loops.Call()))
-        if team.size() > 1:  # for `sharing`; now, so that a larger shape compiles nothing
+        if pool.size() > 1:  # for `sharing`; now, so that a larger shape compiles nothing
             compiled_for_table(loops.play, (), loops.Stretch())
-        self._baton = team.baton()
+        self._baton = pool.baton()
         self._stages: list[Callable[[], object]] = []
         self._own_data: list[Any] | None = None
         self.data_bytes = 0

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from ...threads import team
-from ..running.crew import Calls, Split
+from ...threads import pool
 from ..running.memory import Memory
+from ..running.parallel import Calls, Split
 from . import loops
 from .tape import OPERANDS, Entry, Instruction
 
@@ -19,7 +19,7 @@ def threads_for(entry: Entry) -> int:
     if not isinstance(entry, Instruction) or entry.loop[0] is not loops.matrix_product:
         return 1
     work = math.prod(axis.length for axis in entry.axes)
-    return max(1, min(team.size(), work // _LEAST_WORK))
+    return max(1, min(pool.size(), work // _LEAST_WORK))
 
 
 def shared(instruction: NDArray[np.int64], threads: int, memory: Memory) -> Callable[[], float]:

@@ -54,7 +54,7 @@ class Tape:
         self.entries: list[Entry] = []
         self.numbers: dict[tuple[float, np.dtype[Any]], View] = {}
         self.turn: Any = None  # the counter of the innermost open loop
-        self.seldom: list[Any] = []  # conditions that were taken to be false
+        self.unlikely: list[Any] = []  # conditions that were taken to be false
 
     def number(self, value: float, dtype: np.dtype[Any]) -> View:
         if (value, dtype) not in self.numbers:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from .. import CompileError, undisturbed
+from .. import CompileError, with_llvm_lock
 from ..language.argument_table import reading_arguments
 from ..language.code import Body, flattened
 from ..language.machine import Machine
@@ -72,7 +72,7 @@ def compiled_for_table(
 @functools.lru_cache(maxsize=256)
 def _compiled(order: _Order) -> Kernel:
     try:
-        return undisturbed(_kernel_for, order)
+        return with_llvm_lock(_kernel_for, order)
     except Exception as error:
         raise CompileError(f"{type(error).__name__}: {error}") from error
 
@@ -104,4 +104,4 @@ def host() -> Machine:
 
 @functools.cache
 def _detected() -> Machine:
-    return undisturbed(object_code.this_machine)
+    return with_llvm_lock(object_code.this_machine)

@@ -1,6 +1,6 @@
 """What LLVM does for us: describe the processor, compile a function, and load the result.
 
-Call all of it through `kernels.undisturbed`.
+Call all of it through `kernels.with_llvm_lock`.
 """
 
 import functools

@@ -3,7 +3,7 @@
 import llvmlite.binding as llvm
 import numpy as np
 
-from .. import CompileError, undisturbed
+from .. import CompileError, with_llvm_lock
 from ..language.code import Code, Int, Variable
 from ..language.values import Value, total
 from .compiler import compiled_for_table
@@ -11,7 +11,7 @@ from .compiler import compiled_for_table
 
 def check_host() -> None:
     """Raise unless generated code runs here, and gives the right answer."""
-    undisturbed(llvm.check_jit_execution)
+    with_llvm_lock(llvm.check_jit_execution)
     numbers = np.arange(11.0)
     arguments = numbers.ctypes.data, len(numbers)
     table = np.array(arguments, np.int64)

@@ -1,1 +1,1 @@
-"""The two walks as compiled kernels. Importing a module of this package loads llvmlite."""
+"""The engines that compile passes. Importing `gpu` loads Triton, and any other llvmlite."""

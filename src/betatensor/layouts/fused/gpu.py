@@ -1,0 +1,151 @@
+"""The two walks as Triton kernels. Each keeps the array walk that its first passes must match."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from ...backends import Array, Backend, Blocks
+from ...divergence import Powered
+from ...gpu import dense, listed
+from ...gpu.checks import checked
+from ...gpu.nested import mapped
+from ...gpu.source import SourceBackend
+from ...model.contraction import Memo
+from ...model.cut import Cut
+from ...model.sampling import Sampling
+from ..base import PQ
+from ..cells import Cells
+from ..dense import DenseJob, DenseWalk, Walked
+from ..formulas import DenseFormula, ListedFormula
+from ..listed import Contracted, GatherWalk, ListedCells, ListedJob, ListedWalk
+from ..tiles import TileWalk
+
+
+def dense_walk(arrays: TileWalk, cut: Cut) -> DenseWalk:
+    is_possible = cut.width <= dense.WIDEST and max(cut.shape) <= dense.LONGEST
+    return TritonTileWalk(arrays) if is_possible else arrays
+
+
+def listed_walk(
+    arrays: GatherWalk, sampling: Sampling, x: Array, weights: Array | None
+) -> ListedWalk:
+    tables = sampling.tables
+    multiplies_rows = sampling.is_symmetric and all(table.rows for table in tables)
+    if not multiplies_rows or tables[0].shape[1] > listed.WIDEST:
+        return arrays
+    copies = (
+        listed.SortedCells.of(g, table.shape[0], arrays.lookups, x, weights)
+        for g, table in enumerate(tables)
+    )
+    return TritonListedWalk(arrays, tuple(copies))
+
+
+class TritonTileWalk(NamedTuple):
+    arrays: TileWalk
+    fused: bool = True
+
+    def side(self, cut: Cut, side: int, backend: Backend, blocks: Blocks, memo: Memo) -> Array:
+        return self.arrays.side(cut, side, backend, blocks, memo)
+
+    def run(self, job: DenseJob, cut: Cut, cells: Cells) -> Walked:
+        return checked(
+            "a dense pass",
+            lambda job: _dense_pass(job, cut, cells),
+            lambda job: self.arrays.run(job, cut, cells),
+            job,
+            _dense_trial,
+            cells.backend.precision,
+            cells,
+        )
+
+
+def _dense_trial(job: DenseJob, scale: float) -> DenseJob:
+    """Partners of both signs could cancel."""
+    job = mapped(abs, job)
+    return job if job.left is None else job._replace(left=scale * job.left)
+
+
+def _dense_pass(job: DenseJob, cut: Cut, cells: Cells) -> Walked:
+    """The products onto the right side come from the same kernel, on the transposed matrix."""
+    fields = cells.mask, cells.weights
+    streams = [None if cells.x is None else dense.Stream(cells.x)]
+    streams += [field and dense.Stream(field.values, *field.lookups) for field in fields]
+    model = None if job.left is None else (job.left, job.right)
+    loss, products, shape = None, [PQ(), PQ()], cut.shape
+    for side, partners in enumerate([job.right_partners, job.left_partners]):
+        needs_loss = job.formula.with_loss and loss is None
+        if partners.present() or (needs_loss and not job.left_partners.present()):
+            formula, scalars = _traced(job.formula, needs_loss), (cells.unit, cells.floor)
+            found, *onto = dense.onto_rows(
+                formula, needs_loss, shape, streams, scalars, model, partners
+            )
+            loss, products[side] = found if needs_loss else loss, PQ(*onto)
+        streams = [stream and stream.transposed for stream in streams]
+        model, shape = model and model[::-1], shape[::-1]
+    return Walked(loss, *products)
+
+
+class TritonListedWalk(NamedTuple):
+    arrays: GatherWalk
+    copies: tuple[listed.SortedCells, ...]
+    fused: bool = True
+    keeps_cells: bool = False  # each copy has its own order, and the formula costs less than a sort
+
+    def table(
+        self, sampling: Sampling, g: int, backend: Backend, blocks: Blocks, memo: Memo
+    ) -> Array:
+        return self.arrays.table(sampling, g, backend, blocks, memo)
+
+    def run(self, job: ListedJob, cells: ListedCells) -> Contracted:
+        def by_arrays(job: ListedJob) -> Contracted:
+            powered, products = self.arrays.run(job, cells)
+            return Contracted(Powered(None, None, powered.loss), products)
+
+        return checked(
+            "a listed pass",
+            lambda job: self._pass(job, cells),
+            by_arrays,
+            job,
+            _listed_trial,
+            cells.divergence.backend.precision,
+            cells,
+        )
+
+    def _pass(self, job: ListedJob, cells: ListedCells) -> Contracted:
+        assert job.model is not None
+        loss, products = None, PQ(*(partners and [] for partners in job.partners))
+        for g in job.wanted or [0]:
+            needs_loss = job.formula.with_loss and loss is None
+            found, *onto = listed.onto_table(
+                _traced(job.formula, needs_loss),
+                needs_loss,
+                g,
+                self.copies[g],
+                cells.background_value,
+                job.model,
+                job.partners,
+            )
+            loss = found if needs_loss else loss
+            for name in job.partners.present():
+                getattr(products, name).append(getattr(PQ(*onto), name))
+        return Contracted(Powered(None, None, loss), products)
+
+
+def _listed_trial(job: ListedJob, scale: float) -> ListedJob:
+    job = mapped(abs, job)
+    assert job.model is not None
+    return job._replace(model=[scale * job.model[0], *job.model[1:]])
+
+
+@functools.lru_cache(maxsize=64)
+def _traced(formula: DenseFormula | ListedFormula, with_loss: bool) -> Callable[..., Powered]:
+    """For tiles of the model that still lack the offset."""
+    backend = SourceBackend(formula.divergence.backend.precision)
+    divergence = dataclasses.replace(formula.divergence, backend=backend)
+    traced = dataclasses.replace(formula, divergence=divergence, with_loss=with_loss)
+
+    def on_tiles(y: Any, *stored: Any) -> Powered:
+        return traced(None if y is None else y + divergence.offset, *stored)
+
+    return on_tiles

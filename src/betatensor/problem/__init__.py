@@ -1,0 +1,1 @@
+"""The checked data, what is asked of it, and both as the solver takes them."""

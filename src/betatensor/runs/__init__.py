@@ -1,0 +1,1 @@
+"""Running starts: one, many, or a race, on threads or on an executor."""

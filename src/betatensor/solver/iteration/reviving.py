@@ -1,0 +1,59 @@
+"""Lifting entries that have sunk too far for multiplicative updates to raise them soon."""
+
+from typing import NamedTuple
+
+from ...backends import Array, Blocks
+from ...backends.decisions import Condition, select
+from ...divergence import Divergence
+from ...layouts.base import Layout
+from ..updates.contributions import Contributions, growth_of
+from ..updates.rule import Rule
+from ..updates.step import Step, balanced
+
+_FIRST_SHARE = 1e-2  # of the mean contribution in an entry's row
+_LEAST_GROWTH = 1e-3  # of Num/Den over 1; less is lost in rounding, or would take too long
+
+
+class Revival(NamedTuple):
+    share: float = _FIRST_SHARE
+
+    def tried(self, data: Layout, rule: Rule, before: Blocks, plain: Step) -> tuple[float, Blocks]:
+        """Where a `plain` step from `before` led, revived, and what that should gain."""
+        backend, updated = data.divergence.backend, plain.unbalanced or plain.proposal
+        gain, revived = backend.compile(growth)(
+            data.divergence, rule, before, updated, plain.denominators, backend.floats(self.share)
+        )
+        return float(gain), balanced(data, rule, tuple(map(data.arranged, revived)))
+
+    def lowered(self, was_too_high: Condition) -> "Revival":
+        return Revival(select(was_too_high, self.share / 10, self.share))
+
+
+class Growth(NamedTuple):
+    gain: Array  # in the objective, to first order
+    revived: Blocks
+
+
+def growth(
+    divergence: Divergence,
+    rule: Rule,
+    reference: Blocks,
+    updated: Blocks,
+    denominators: dict[int, Array],
+    share: Array,
+) -> Growth:
+    """Revival the entries that want to grow to `share` of their row's mean contribution.
+
+    Below that an entry can need hundreds of iterations before the loss shows anything.
+    """
+    xp, gain, revived = divergence.backend.xp, 0.0, list(updated)
+    for k, denominator in denominators.items():
+        block = updated[k]
+        gamma = divergence.gamma(rule.has_ridge(k))
+        grown = growth_of(divergence, rule, k, block, reference[k])
+        excess = divergence.backend.raise_to(grown, 1 / gamma) - 1
+        level = Contributions(divergence, rule, k, block, denominator).level(share)
+        wants_more = (excess > _LEAST_GROWTH) & (block < level)
+        revived[k] = xp.where(wants_more, level, block)
+        gain += xp.sum(xp.where(wants_more, excess * denominator * (level - block), 0.0))
+    return Growth(gain, tuple(revived))

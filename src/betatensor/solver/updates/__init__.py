@@ -1,0 +1,1 @@
+"""One step as a pure function of arrays: the updates, their penalties and extrapolation."""
