@@ -26,6 +26,7 @@ def parameters(function):
     return [
         f"{place} {name}" if parameter.kind < parameter.VAR_POSITIONAL else name
         for place, (name, parameter) in enumerate(inspect.signature(function).parameters.items())
+        if not name.startswith("_") and parameter.kind != parameter.VAR_KEYWORD
     ]
 
 

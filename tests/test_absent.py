@@ -9,7 +9,7 @@ from cases import SHAPE, assert_same_fit, counts, peak_bytes, positive
 
 import betatensor as bt
 from betatensor.inputs.source import Source
-from betatensor.problem.problem import surveyed
+from betatensor.layouts.local import LocalData
 
 SEEN = counts(mean=1.5, seed=4) > 0
 VAST = (10**12,) * 3
@@ -92,7 +92,7 @@ def test_repeats_of_narrow_floats_add_up(values, total):
 def test_the_survey_costs_what_the_entries_cost(absent, observed):
     x = bt.SparseTensor([[5, 10**12 - 1, 7], [6, 6, 6]], [3, np.nan], VAST, absent=absent)
     surveys = []
-    assert peak_bytes(lambda: surveys.append(surveyed(Source.of(x), "auto", None).survey)) < 10**6
+    assert peak_bytes(lambda: surveys.append(LocalData(Source.of(x), "auto").survey)) < 10**6
     assert (surveys[0].observed, surveys[0].positive, surveys[0].total) == (observed, 1, 3)
 
 

@@ -5,7 +5,6 @@ import itertools
 import pickle
 import re
 import time
-from contextlib import nullcontext
 
 import numpy as np
 import oracle
@@ -81,6 +80,7 @@ def test_inputs_may_be_read_only_and_stay_unchanged(decompose, model, layout):
     assert all(map(np.array_equal, inputs, copies))
 
 
+@pytest.mark.filterwarnings("ignore:The fixed factors")
 def test_fixed_blocks_come_back_bit_for_bit(decompose, model, backend):
     start, names = start_for(model), ["core"] * (model == "tucker") + [0, 1, 2]
     for block in start:
@@ -106,7 +106,7 @@ def test_cells_that_fixed_zeros_rule_out_do_not_steer_the_fit(dtype, beta):
         "extrapolate": "none",
         "tol": 0,
     }
-    with pytest.warns(UserWarning, match="leaves them out") if beta < 1 else nullcontext():
+    with pytest.warns(UserWarning, match="at 20 positive cells.*leaves them out"):
         fit = bt.cp(positive(), 2, init=start, **options)
     others = bt.cp(positive()[1:], 2, init=[start[0][1:], *start[1:]], **options)
     np.testing.assert_allclose(fit.factors[1], others.factors[1], rtol=1e-4)
@@ -171,7 +171,7 @@ def test_precision(given, options, expected, backend):
         ({"init": start_for("cp", rank=3)}, ValueError, r"init.*\(6, 3\).*\(6, 2\)"),
         ({"init": start_for("tucker")}, ValueError, "init has blocks of shapes"),
         ({"init": [-b for b in start_for("cp")]}, ValueError, "init's block 0 has 12 negative"),
-        ({"init": "svd"}, TypeError, "init must be a list of blocks"),
+        ({"init": "svd"}, ValueError, "init must be a list of blocks"),
         ({"init": start_for("cp"), "n_starts": 2}, ValueError, "n_starts.*init"),
         ({"fixed": [0]}, ValueError, "fixed.*init"),
         ({"fixed": [3], "init": start_for("cp")}, ValueError, "fixed must be a mode from 0 to 2"),

@@ -13,12 +13,12 @@ import strict
 from cases import assert_same_fit, counts, listed, positive, start_for
 
 import betatensor as bt
-from betatensor.divergence import Divergence
 from betatensor.inputs.source import Source
 from betatensor.layouts import building
 from betatensor.model import Model
-from betatensor.options import settings_from
-from betatensor.problem.problem import prepare, surveyed
+from betatensor.problem.dataset import Dataset
+from betatensor.problem.problem import Problem
+from betatensor.settings import Settings
 from betatensor.solver.updates.rule import Rule
 from betatensor.solver.updates.step import StepScalars, fresh_memories, step
 
@@ -26,9 +26,10 @@ from betatensor.solver.updates.step import StepScalars, fresh_memories, step
 def one_step(backend, x, model, method, beta, extrapolation, **masks):
     """An extrapolated iteration, straight from the update code."""
     model = getattr(Model, model)(x.shape, 2)
-    settings = settings_from({"floor": 0.1 if beta <= 0 else None, "fuse": False})
-    data = surveyed(Source.of(x, **masks), "auto", None)
-    problem = prepare(data, model, Divergence(beta, backend), settings)
+    settings = Settings.of({"beta": beta, "floor": 0.1 if beta <= 0 else None, "fuse": False})
+    dataset = Dataset(Source.of(x, **masks), settings)
+    dataset.backend = backend
+    problem = Problem.of(dataset, model)
     point, previous = (tuple(map(backend.floats, start_for(model.kind, seed=s))) for s in (1, 2))
     rule = Rule(model, method, 1, extrapolation, 1e-12, tuple(range(len(point))))
     trails = fresh_memories(problem.layout, rule, previous)

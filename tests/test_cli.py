@@ -279,7 +279,7 @@ def test_a_fit_outlives_its_summary(run, monkeypatch, fault, flags, status, save
     def fail(*_):
         raise fault
 
-    monkeypatch.setattr(commands, "explained_share", fail)
+    monkeypatch.setattr(commands, "measured", fail)
     found, out, err = run(f"fit x.npy --rank 2 --max-iter 3 --tol 0 {flags}")
     assert (found, bt.load(saved).n_iter) == (status, 3)
     assert ("loss" in out, "left out" in err, saved in err) == (
@@ -293,7 +293,7 @@ def test_the_summary_is_made_while_the_scheduler_is_connected(run, monkeypatch):
     distributed = pytest.importorskip("distributed")
     pytest.importorskip("zarr")
     pytest.importorskip("dask.array").from_array(counts(), 3).to_zarr("x.zarr")
-    events, explain = [], commands.explained_share
+    events, explain = [], commands.measured
 
     class Client(nullcontext):
         def __exit__(self, *_):
@@ -304,7 +304,7 @@ def test_the_summary_is_made_while_the_scheduler_is_connected(run, monkeypatch):
         return explain(*arguments)
 
     monkeypatch.setattr(distributed, "Client", Client)
-    monkeypatch.setattr(commands, "explained_share", recorded)
+    monkeypatch.setattr(commands, "measured", recorded)
     _, out, err = run("fit x.zarr --rank 2 --max-iter 2 --scheduler stand-in -o f.npz --json")
     assert (err, events) == ("", ["explained", "closed"])
     assert json.loads(out)["explained"] == pytest.approx(bt.load("f.npz").explained(counts()))

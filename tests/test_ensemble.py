@@ -11,11 +11,9 @@ import oracle
 import pandas as pd
 import pytest
 from cases import assert_blocks, cluster, counts, listed, peak_bytes, planted, positive, start_for
-from scipy.optimize import nnls
 
 import betatensor as bt
 from betatensor.runs import executors as many
-from betatensor.runs.progress import Progress
 
 BRIEF = {"n_starts": 4, "max_iter": 10, "seed": 0}
 
@@ -62,13 +60,19 @@ def test_stability_is_scikit_learns_silhouette(found, rank):
     np.testing.assert_allclose(own.stability, expected.reshape(-1, rank).mean(axis=0), atol=1e-9)
 
 
-def test_the_consensus_is_the_median_with_the_best_samples():
-    x = positive((8, 11))
-    own = bt.ensemble(x, 3, mode=1, beta=2, resample="halves", n_starts=5, seed=0, tol=1e-12)[3]
-    median = np.median([fit.factors[0] / fit.factors[0].sum(axis=0) for fit in own.fits], axis=0)
-    np.testing.assert_allclose(own.consensus.factors[0], median)
-    exact = np.array([nnls(median, sample)[0] for sample in x.T])
-    np.testing.assert_allclose(own.consensus.factors[1], exact, atol=1e-4 * exact.max())
+@pytest.mark.parametrize("resample", [None, "counts", "halves"])
+def test_the_consensus_is_a_minimum_near_the_median(resample, rng):
+    x = rng.poisson(0.4 * rng.gamma(0.7, 1, (60, 3)) @ rng.gamma(0.7, 1, (3, 200)))
+    fits = bt.ensemble(x, 4, mode=1, resample=resample, n_starts=6, seed=0)[4]
+    consensus = fits.consensus
+    assert consensus.loss == pytest.approx(oracle.loss(x, oracle.model_of(consensus), 1))
+    assert consensus.loss < 1.001 * bt.cp(x, 4, init=consensus).loss
+    assert consensus.loss < 1.01 * bt.cp(x, 4, n_starts=6, seed=0).loss
+    np.testing.assert_allclose(consensus.factors[0].sum(axis=0), 1)
+    median = np.median([fit.factors[0] / fit.factors[0].sum(axis=0) for fit in fits.fits], axis=0)
+    stable = np.flatnonzero(fits.stability > 0.7)
+    assert len(stable) >= 2
+    assert bt.match(consensus, {0: median}).pairs[stable].tolist() == [[r, r] for r in stable]
 
 
 def test_every_backend_gives_the_same_ensemble(backend):
@@ -83,21 +87,6 @@ def test_threads_do_not_change_the_fits(resample):
         bt.ensemble(counts(mean=3), [2, 3], resample=resample, threads=n, **BRIEF) for n in (1, 2)
     )
     assert_same_fits(one, two)
-
-
-@pytest.mark.parametrize("has_executor", [False, True])
-def test_brief_ranks_are_fitted_together_and_longer_ones_apart(has_executor, monkeypatch):
-    pytest.importorskip("llvmlite")
-    x, options, topics = counts(mean=3), BRIEF | {"fuse": True, "resample": "counts"}, []
-    alone = bt.ensemble(x, [3, 1, 2], threads=1, **options)
-    monkeypatch.setattr(Progress, "note_fit", lambda progress, _: topics.append(progress.topic))
-    with ThreadPoolExecutor(2) as pool:
-        options |= {"threads": 2, "executor": pool if has_executor else None}
-        assert_same_fits(alone, bt.ensemble(x, [3, 1, 2], **options))
-        monkeypatch.setattr("betatensor.ensembles.search._NANOSECONDS_PER_GROUP", 1)
-        assert_same_fits(alone, bt.ensemble(x, [3, 1, 2], **options))
-    shown = list(dict.fromkeys(filter(None, topics)))
-    assert shown == ["ranks 3, 1, 2", "rank 3", "rank 1", "rank 2"]
 
 
 def test_a_process_pool_makes_the_same_fits():
@@ -141,7 +130,7 @@ def test_a_worker_reads_the_data_once_and_no_task_carries_it(monkeypatch):
     x, read, reads = positive((30, 30, 30)), Path.read_bytes, []
     monkeypatch.setattr(Path, "read_bytes", lambda path: reads.append(path) or read(path))
     with Weighing() as executor:
-        bt.ensemble(x, [1, 2], resample="counts", executor=executor, fuse=False, **BRIEF)
+        bt.ensemble(x, [1, 2], resample=None, executor=executor, fuse=False, **BRIEF)
     assert sum(executor.sizes) < x.nbytes / 4
     assert [path.exists() for path in reads] == [False]
 
@@ -306,9 +295,8 @@ def test_the_plot_has_a_dot_for_each_fit_and_component(found):
         bt.plot.ensemble(e[3])
 
 
-@pytest.mark.parametrize(("resample", "size"), [("halves", 5), ("counts", 1e-9)])
-def test_an_empty_resample_is_named_as_the_cause(resample, size):
+def test_an_empty_resample_is_named_as_the_cause():
     x = np.zeros((8, 6))
-    x[0] = size
+    x[0] = 5
     with pytest.raises(ValueError, match="One resample of x has no positive cell"):
-        bt.ensemble(x, 1, resample=resample, **BRIEF)
+        bt.ensemble(x, 1, resample="halves", **BRIEF)

@@ -129,42 +129,44 @@ class TestFramesMeet:
     def test_default_labels_do_not_turn_new_rows_into_columns(self):
         fit = bt.cp(pd.DataFrame(positive((9, 5))), 2, **SHORT)
         new = frame_of(positive((6, 5))).iloc[:5].reset_index(drop=True)
-        with pytest.warns(UserWarning, match="by position"):
-            np.testing.assert_allclose(fit.transform(new), fit.transform(new.values))
+        np.testing.assert_allclose(fit.transform(new), fit.transform(new.values))
 
-    def test_other_labels_go_by_position_with_one_warning(self, frame):
-        fit, other = bt.cp(frame, 2, **SHORT), pd.DataFrame(frame.values)
-        calls = [
+    @staticmethod
+    def meetings(frame, other):
+        """Calls in which two labelled things meet, with their results if the cells are the same."""
+        fit = bt.cp(frame, 2, **SHORT)
+        return [
             (lambda: fit.score(other), fit.mean_loss),
             (lambda: fit.score(xr.DataArray(other)), fit.mean_loss),
+            (lambda: fit.transform(other).sum(), fit.transform(frame).sum()),
             (lambda: bt.cp(frame, 2, mask=other > 0, **SHORT).loss, fit.loss),
             (lambda: bt.cp(other, 2, init=fit, fixed=[0, 1], max_iter=0).loss, fit.loss),
             (lambda: bt.beta_divergence(frame, other, 1), 0),
             (lambda: bt.match_score(fit, bt.cp(other, 2, **SHORT)), 1),
+            (lambda: bt.match_score(fit, {1: bt.cp(other, 2, **SHORT).to_frames()["mode_1"]}), 1),
+            (lambda: bt.cp([frame, other], 1, **SHORT).loss, bt.cp([frame] * 2, 1, **SHORT).loss),
         ]
-        for call, expected in calls:
-            with pytest.warns(UserWarning, match="by position.*'a', 'b'.*to_numpy") as caught:
-                assert call() == pytest.approx(expected)
-            assert [warning.filename for warning in caught] == [__file__]
 
-    def test_a_fit_of_a_pivot_table_takes_other_labels_by_position(self, frame, tmp_path):
-        """Its axes have names, like those of an xarray, whose fit would refuse."""
-        fit = bt.cp(frame.rename_axis(index="site", columns="year"), 2, **SHORT)
-        fit.save(tmp_path / "fit.npz")
-        other = xr.DataArray(frame.values, {"site": list("uvwxyz"), "year": fit.labels["year"]})
-        for kept in (fit, fit.normalized(), bt.load(tmp_path / "fit.npz")):
-            with pytest.warns(UserWarning, match="by position"):
-                assert kept.score(other) == pytest.approx(fit.mean_loss)
-            with pytest.warns(UserWarning, match="by position"):
-                again = bt.cp(other, 2, init=kept, fixed=[0, 1], max_iter=0)
-            assert again.loss == pytest.approx(fit.loss)
+    def test_a_frame_without_labels_goes_by_position(self, frame):
+        for call, expected in self.meetings(frame, pd.DataFrame(frame.values)):
+            assert call() == pytest.approx(expected)
+
+    @pytest.mark.parametrize(
+        ("ours", "theirs"),
+        [("vwxyz", "VWXYZ"), ("vwxyz", "vwxyq"), (range(1, 6), range(5)), (range(5), range(1, 6))],
+    )
+    def test_as_many_other_labels_are_refused(self, frame, ours, theirs):
+        frames = (frame.set_axis(list(labels), axis=1) for labels in (ours, theirs))
+        for call, _ in self.meetings(*frames):
+            with pytest.raises(ValueError, match=r"different labels.*it has .* and lacks"):
+                call()
 
     def test_repeated_labels(self, frame):
         frame = frame.set_axis(list("aabbcc"))
         fit = bt.cp(frame, 2, **SHORT)
         assert fit.score(frame.iloc[:, ::-1]) == pytest.approx(fit.mean_loss)
-        with pytest.warns(UserWarning, match="labels repeat"):
-            assert fit.score(frame[::-1]) == fit.score(frame.values[::-1])
+        with pytest.raises(ValueError, match="labels repeat"):
+            fit.score(frame[::-1])
 
     def test_a_lacking_or_extra_column_is_named(self, frame):
         fit = bt.cp(frame, 2, **SHORT)
@@ -248,14 +250,14 @@ class TestTensorsMeet:
             bt.cp(form(later), 2, init=fit, fixed="year")
         assert bt.cp(form(later), 2, init=fit, max_iter=0).loss == pytest.approx(fit.loss)
 
-    def test_other_labels_that_version_0_1_ignored_only_warn(self):
+    def test_other_labels_are_refused_whatever_the_container(self):
         x = labelled(positive())
         fit, later = bt.cp(x, 2, **SHORT), x.assign_coords(year=x.year + 10)
-        with pytest.warns(UserWarning, match="mask has different labels"):
-            assert_blocks(bt.cp(as_sparse(x), 2, mask=later > 0, **SHORT), fit.blocks)
+        with pytest.raises(ValueError, match="mask has different labels"):
+            bt.cp(as_sparse(x), 2, mask=later > 0, **SHORT)
         factors = [xr.DataArray(frame) for frame in fit.to_frames().values()]
-        with pytest.warns(UserWarning, match="init has different labels"):
-            assert_blocks(bt.cp(later, 2, init=factors, fixed="year", max_iter=0), fit.blocks)
+        with pytest.raises(ValueError, match="init has different labels"):
+            bt.cp(later, 2, init=factors, fixed="year", max_iter=0)
 
     def test_names_alone_order_the_modes(self):
         square = xr.DataArray(positive((3, 3)), dims=["from", "to"])
@@ -317,10 +319,9 @@ class TestStarts:
         np.testing.assert_allclose(oracle.model_of(new), oracle.model_of(old)[::-1, ::-1, ::-1])
 
 
-def test_a_sparse_mask_of_fewer_modes_with_other_labels_goes_by_position():
-    values, seen = positive((6, 5, 4)), counts((5, 4)) > 0
+def test_a_sparse_mask_of_fewer_modes_with_other_labels_is_refused():
+    seen = counts((5, 4)) > 0
     other = {"year": LABELS["year"] + 10, "band": LABELS["band"]}
     mask = bt.SparseTensor(np.argwhere(seen), np.ones(seen.sum()), seen.shape, labels=other)
-    with pytest.warns(UserWarning, match="by position"):
-        fit = bt.cp(labelled(values), 2, mask=mask, **SHORT)
-    assert_blocks(fit, bt.cp(values, 2, mask=seen, **SHORT).blocks)
+    with pytest.raises(ValueError, match=r"mask has different labels.*'2011'"):
+        bt.cp(labelled(positive()), 2, mask=mask, **SHORT)

@@ -100,7 +100,7 @@ def test_weights_enter_the_updates(form, shape, beta, backend):
 
 
 @pytest.mark.parametrize("way", ["mask", "broadcast", "nan", "sparse nan", "sparse mask", "both"])
-def test_an_unobserved_slice_is_named_and_stays_put(decompose, model, way):
+def test_an_unobserved_slice_is_named_and_its_row_is_zero(decompose, model, way):
     x, mask, start = counts(), np.ones(SHAPE, bool), start_for(model)
     mask[:, 3] = False
     data, options = {
@@ -115,7 +115,7 @@ def test_an_unobserved_slice_is_named_and_stays_put(decompose, model, way):
         fit = decompose(data, init=start, **options)
     assert caught[0].filename.endswith("conftest.py")
     assert_sound(fit)
-    np.testing.assert_allclose(oracle.host(fit.factors[1])[3], start[-2][3])
+    assert oracle.host(fit.factors[1]).any(axis=1).tolist() == [True, True, True, False, True]
 
 
 @pytest.mark.parametrize(

@@ -63,7 +63,8 @@ def test_the_other_uses_of_data(x):
     np.testing.assert_allclose(fit.transform(x, tol=1e-12), fit.factors[0], atol=1e-4)
     assert not fit.transform(-np.abs(x)).any()
     assert bt.core_consistency(fit, x) > 90
-    assert bt.select_rank(listed(x), [1, 2], beta=2, seed=0).best_rank == 2
+    dense, sparse = (bt.select_rank(data, [1, 2], beta=2, seed=0) for data in (x, listed(x)))
+    np.testing.assert_allclose(sparse.held_out_loss, dense.held_out_loss, rtol=0.01)
     pytest.importorskip("matplotlib").use("agg")
     assert "outlying" in bt.plot.slice_losses(fit, x, 0).axes[0].get_title("left")
     estimators = pytest.importorskip("betatensor.estimators")

@@ -195,7 +195,7 @@ def test_history_shows_the_objective_under_a_penalty():
 
 def test_a_collapsed_core_consistency_is_written_out():
     ones, consistency = np.ones(4), np.array([100, 60, -2e6, np.nan])
-    selection = bt.RankSelection([1, 2, 3, 4], ones, ones, ones, consistency)
+    selection = bt.RankSelection([1, 2, 3, 4], ones, ones, ones, consistency, ones > 0)
     axes = bt.plot.rank_selection(selection).axes[2]
     np.testing.assert_array_equal(axes.lines[0].get_ydata(), [100, 60, 0, np.nan])
     assert [text.get_text() for text in axes.texts] == ["-2e+06"]

@@ -104,7 +104,8 @@ def test_a_few_counts_where_the_model_is_zero_do_not_decide(form, rng):
 
 
 def selection_of(ranks, losses):
-    return bt.RankSelection(list(ranks), np.array(losses), np.array(losses), np.ones(len(losses)))
+    losses, ones = np.array(losses), np.ones(len(losses))
+    return bt.RankSelection(list(ranks), losses, losses, ones, np.nan * ones, ones > 0)
 
 
 @pytest.mark.parametrize("largest", [4, 5, 6])
@@ -228,10 +229,10 @@ class TestGivenCells:
         expected = bt.select_rank(self.X, [2], holdout=held & self.ALL, **options)
         np.testing.assert_allclose(found.held_out_loss, expected.held_out_loss, rtol=1e-5)
 
-    def test_a_slice_with_nothing_left_to_fit_is_named(self):
+    def test_a_slice_with_nothing_left_to_fit_is_refused(self):
         held = self.HELD.copy()
         held[3] = True
-        with pytest.warns(UserWarning, match="slice 3 of mode 0"):
+        with pytest.raises(ValueError, match="slice 3 of mode 0"):
             bt.select_rank(self.X, [1], holdout=held, seed=0)
 
 

@@ -6,13 +6,13 @@ The names in `__all__` are the public interface. Every other module may change.
 from . import plot
 from ._version import __version__
 from .api import cp, factorize, tucker
-from .ensembles import Ensemble, ensemble
+from .diagnostics.beta_divergence import beta_divergence
+from .ensembles import Ensemble, RankFits, ensemble
 from .files.read import read
 from .files.tables.typed import from_table
-from .fit import Fit, load
-from .fit.matching import match
-from .fit.measures import core_consistency
-from .measures import beta_divergence, match_score
+from .fit import Fit, History, load
+from .fit.core_consistency import core_consistency
+from .fit.matching import Match, match, match_score
 from .options import Options
 from .selection import RankSelection, select_rank
 from .sparse_tensor import SparseTensor
@@ -20,7 +20,10 @@ from .sparse_tensor import SparseTensor
 __all__ = [
     "Ensemble",
     "Fit",
+    "History",
+    "Match",
     "Options",
+    "RankFits",
     "RankSelection",
     "SparseTensor",
     "__version__",

@@ -1,10 +1,10 @@
 """Checks on plain arguments, with the errors that every part words alike."""
 
 import difflib
-import functools
 import math
 import numbers
 import os
+import sys
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -96,18 +96,23 @@ def suggestion(word: object, allowed: Collection[str]) -> str:
 
 
 def fits_in_memory(shape: Sequence[int], itemsize: int, remedy: str) -> None:
-    """Refuse an array that this machine cannot hold, before anything is allocated."""
-    needed, memory = math.prod(shape) * itemsize, _physical_memory()
-    if needed > memory:
+    check_memory(f"A dense array of shape {tuple(shape)}", math.prod(shape) * itemsize, remedy)
+
+
+def check_memory(what: str, needed: int, remedy: str) -> None:
+    """Refuse what this process cannot hold, before anything is allocated."""
+    if needed > (memory := _usable_memory()):
         raise ValueError(
-            f"A dense array of shape {tuple(shape)} takes {needed // 10**9:,} GB, and this "
-            f"machine has {memory // 10**9:,} GB. {remedy}"
+            f"{what} takes about {needed // 10**9:,} GB of memory, and this process can have "
+            f"{memory / 10**9:,.1f} GB. {remedy}"
         )
 
 
-@functools.cache
-def _physical_memory() -> int:
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, OSError, ValueError):
+def _usable_memory() -> int:
+    if sys.platform == "win32":
         return _ASSUMED_MEMORY
+    import resource
+
+    machine = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    cap = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return machine if cap == resource.RLIM_INFINITY else min(machine, cap)

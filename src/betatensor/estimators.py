@@ -1,5 +1,6 @@
 """CP and Tucker as scikit-learn transformers, whose samples are the first mode."""
 
+import copy
 import dataclasses
 import math
 from collections.abc import Sequence
@@ -16,7 +17,7 @@ from .extras import require
 from .fit import Fit
 from .inputs.containers import is_masked_array, unpack
 from .labels import Labels, labels_of
-from .options import OPTIONS, Strength, with_help_for
+from .options import OPTIONS, with_help_for
 
 require("sklearn", "sklearn")
 
@@ -36,43 +37,29 @@ __all__ = ["CP", "Tucker"]
 
 _Class = TypeVar("_Class", bound=type)
 
+_NOT_PARAMETERS = ("seed", "fixed", "mask", "cell_weights", "callback", "checkpoint")
 # The options that `transform` takes from the estimator. The Fit brings its divergence and penalty.
 _HOW_TO_RUN = ("layout", "fuse", "threads", "progress")
 _ITERATIONS_BETWEEN_LOOKS, _ITERATIONS_TO_SETTLE = 20, 500
 
 
-@dataclass(eq=False, repr=False, kw_only=True)
-class _Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
-    """scikit-learn reads the parameters from the `__init__` that these fields generate."""
+# scikit-learn reads the parameters from the `__init__` that these fields generate.
+_OPTIONS = [name for name in OPTIONS if name not in _NOT_PARAMETERS]
+_Parameters: Any = dataclasses.make_dataclass(
+    "_Parameters",
+    [*((name, Any, OPTIONS[name].default) for name in _OPTIONS), ("random_state", Any, None)],
+    namespace={"__module__": __name__},
+    eq=False,
+    repr=False,
+    kw_only=True,
+)
 
-    beta: float | str = OPTIONS["beta"].default
-    alpha: float = OPTIONS["alpha"].default
-    l1: Strength = OPTIONS["l1"].default
-    ridge: Strength = OPTIONS["ridge"].default
-    method: str = OPTIONS["method"].default
-    inner_sweeps: int = OPTIONS["inner_sweeps"].default
-    extrapolate: str = OPTIONS["extrapolate"].default
-    backend: str | None = OPTIONS["backend"].default
-    device: Any = OPTIONS["device"].default
-    dtype: Any = OPTIONS["dtype"].default
-    layout: str = OPTIONS["layout"].default
-    fuse: bool | None = OPTIONS["fuse"].default
-    init: Any = OPTIONS["init"].default
-    floor: float | None = OPTIONS["floor"].default
-    eps: float | None = OPTIONS["eps"].default
-    max_iter: int | None = OPTIONS["max_iter"].default
-    tol: float = OPTIONS["tol"].default
-    max_time: float | None = OPTIONS["max_time"].default
-    n_starts: int = OPTIONS["n_starts"].default
-    race: bool = OPTIONS["race"].default
-    threads: int | None = OPTIONS["threads"].default
-    progress: bool | None = OPTIONS["progress"].default
-    random_state: int | np.random.RandomState | np.random.Generator | None = None
 
+class _Transformer(_Parameters, ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the model to `X`, which is data as for `betatensor.cp`. `y` is ignored."""
         data = self._checked(X, reset=True)
-        options = {name: getattr(self, name) for name in _option_names()}
+        options = {name: getattr(self, name) for name in _OPTIONS}
         self.fit_ = self._decompose(data, seed=_seed_from(self.random_state), **options)
         self.n_features_in_ = self.fit_.shape[1]
         self.n_iter_ = self.fit_.n_iter
@@ -105,6 +92,11 @@ class _Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         data = self._checked(X, reset=False)
         rows = self._first_factor(data)
         return -_with_first_factor(self.fit_, rows, _labels_for(self.fit_, data)).score(data)
+
+    def __sklearn_clone__(self) -> Self:
+        """An executor cannot be copied, so clones share it."""
+        clone = BaseEstimator.__sklearn_clone__(copy.copy(self).set_params(executor=None))
+        return clone.set_params(executor=self.executor)
 
     def __sklearn_is_fitted__(self) -> bool:
         # A fit that fails has already recorded the features.
@@ -160,12 +152,8 @@ class _Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         return np.array(to_numpy(rows), order="C")
 
 
-def _option_names() -> list[str]:
-    return [field.name for field in dataclasses.fields(_Transformer) if field.name in OPTIONS]
-
-
 def _with_shared_help(kind: _Class) -> _Class:
-    kind.__doc__ = with_help_for(_option_names(), kind.__doc__) + (
+    kind.__doc__ = with_help_for(_OPTIONS, kind.__doc__) + (
         "random_state\n    The seed of the random starts: an int, a RandomState or a Generator.\n"
     )
     return kind
@@ -278,11 +266,11 @@ def _has_redundant_features(fit: Fit) -> bool:
 
 def _labels_for(fit: Fit, data: Any) -> Labels | None:
     """The labels of `fit`, with those of the samples in `data`."""
-    own = labels_of(unpack("X", data).axes)
-    if not (own and fit.labels):
+    given = labels_of(unpack("X", data).axes)
+    if not (given and fit.labels):
         return None
     samples = next(iter(fit.labels))
-    return fit.labels | {samples: own.get(samples, next(iter(own.values())))}
+    return fit.labels | {samples: given.get(samples, next(iter(given.values())))}
 
 
 def _with_first_factor(fit: Fit, rows: NDArray[Any], labels: Labels | None) -> Fit:

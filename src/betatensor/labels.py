@@ -18,7 +18,6 @@ class Axis:
     length: int | None  # None if any will do
     name: str | None = None
     labels: NDArray[Any] | None = None
-    lenient: bool = False  # whether to go by position, with a warning, where labels disagree
 
     @property
     def is_numbered(self) -> bool:
@@ -33,13 +32,13 @@ def default_name(mode: int) -> str:
     return f"mode_{mode}"
 
 
-def axes_of(labels: Labels | None, is_lenient: bool = False) -> Axes | None:
-    """The axes of a SparseTensor or a Fit. Default names show that the labels are a frame's."""
+def axes_of(labels: Labels | None) -> Axes | None:
+    """The axes of a SparseTensor or a Fit. A default name counts as none."""
     if not labels:
         return None
     names = [None if name == default_name(mode) else name for mode, name in enumerate(labels)]
     return tuple(
-        Axis(len(entries), name, entries, lenient=is_lenient or None in names)
+        Axis(len(entries), name, entries)
         for name, entries in zip(names, labels.values(), strict=True)
     )
 
@@ -55,10 +54,6 @@ def labels_of(axes: Axes | None) -> Labels | None:
             name = f"{name}_{mode}"
         labels[name] = np.arange(axis.length or 0) if axis.labels is None else axis.labels
     return labels
-
-
-def lenient(axes: Axes) -> Axes:
-    return tuple(dataclasses.replace(axis, lenient=True) for axis in axes)
 
 
 def checked_labels(labels: Mapping[Any, ArrayLike], shape: tuple[int, ...]) -> Labels:

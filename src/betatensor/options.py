@@ -5,15 +5,13 @@ import os
 import typing
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from types import SimpleNamespace
-from typing import Annotated, Any, Literal, NamedTuple, TypedDict
+from typing import Annotated, Any, Literal, NamedTuple, TypedDict, TypeVar
 
 import numpy as np
 
 from .backends import BACKENDS
 from .checks import (
     fraction,
-    is_dict_of_blocks,
     one_of,
     positive_number,
     real_number,
@@ -22,11 +20,12 @@ from .checks import (
 )
 from .divergence import checked_beta
 
+Function = TypeVar("Function", bound=Callable[..., Any])
 Callback = Callable[[int, float, list[Any]], Any]
 Strength = float | Mapping[Any, float] | None
-Settings = SimpleNamespace  # every option, checked, as an attribute
 
-_AMPLE_ITERATIONS, _FIXED_ITERATIONS = 10_000, 500
+AMPLE_ITERATIONS, FIXED_ITERATIONS = 10_000, 500
+MOST_STARTS = 10**6
 
 
 class Option(NamedTuple):
@@ -57,17 +56,31 @@ def _strength(name: str, given: Any) -> Strength:
     return real_number(f"{name}, if not a dict by mode,", given, least=0)
 
 
-class _UnknownStartError(TypeError, ValueError):
-    """A bad value. Programs that were written before any word was a start catch a TypeError."""
-
-
 def _start(name: str, init: Any) -> Any:
     if isinstance(init, str) and init != "nndsvd":
-        raise _UnknownStartError(
+        raise ValueError(
             f"{name} must be a list of blocks, a Fit or 'nndsvd', not {init!r}."
             f"{suggestion(init, ['nndsvd'])} Leave it out for a random start."
         )
     return init
+
+
+def _executor(name: str, executor: Any) -> Any:
+    if not callable(getattr(executor, "submit", None)):
+        raise TypeError(
+            f"{name} must be a concurrent.futures.Executor, not {type(executor).__name__}. "
+            "Pass a process pool, or a Dask Client."
+        )
+    return executor
+
+
+def _number_of_starts(name: str, count: Any) -> int:
+    if whole_number(name, count) > MOST_STARTS:
+        raise ValueError(
+            f"{name}={count} is past the limit of {MOST_STARTS:,}, which bounds the memory that "
+            "their records take. Ask for fewer."
+        )
+    return int(count)
 
 
 def _instance(kinds: Any, wording: str) -> Callable[[str, Any], Any]:
@@ -254,8 +267,8 @@ class Options(TypedDict, total=False):
         int | None,
         Option(
             None,
-            f"The maximum number of iterations. By default {_AMPLE_ITERATIONS:,}, with a warning "
-            f"if the fit has not converged by then; or {_FIXED_ITERATIONS} if tol is 0.",
+            f"The maximum number of iterations. By default {AMPLE_ITERATIONS:,}, with a warning "
+            f"if the fit has not converged by then; or {FIXED_ITERATIONS} if tol is 0.",
             partial(whole_number, least=0),
         ),
     ]
@@ -277,7 +290,7 @@ class Options(TypedDict, total=False):
         ),
     ]
     n_starts: Annotated[
-        int, Option(1, "The number of random starts. The best fit is kept.", whole_number)
+        int, Option(1, "The number of random starts. The best fit is kept.", _number_of_starts)
     ]
     race: Annotated[
         bool,
@@ -304,6 +317,15 @@ class Options(TypedDict, total=False):
             whole_number,
         ),
     ]
+    executor: Annotated[
+        Any,
+        Option(
+            None,
+            "A concurrent.futures.Executor, such as a process pool, or a Dask Client, to run the "
+            "starts on. By default they run on this process's threads.",
+            _executor,
+        ),
+    ]
     progress: Annotated[
         bool | None,
         Option(
@@ -326,8 +348,8 @@ class Options(TypedDict, total=False):
         str | os.PathLike[str] | None,
         Option(
             None,
-            "A file to which the fit is saved, atomically, as it runs. Resume with "
-            "init=load(path).",
+            "A file to which the best fit so far is saved, atomically, as it runs. If the file "
+            "already holds a fit of the same problem, the call resumes from it.",
             _instance(str | os.PathLike, "a path"),
         ),
     ]
@@ -339,46 +361,6 @@ OPTIONS: dict[str, Option] = {
 }
 
 
-def settings_from(options: Mapping[str, Any]) -> Settings:
-    """Check the options that were given, and fill in the rest."""
-    values = {name: option.default for name, option in OPTIONS.items()}
-    for name, value in options.items():
-        if name not in OPTIONS:
-            raise TypeError(
-                f"There is no option {name!r}.{suggestion(name, OPTIONS)} "
-                f"The options are {', '.join(OPTIONS)}."
-            )
-        default, _, check = OPTIONS[name]
-        unset = value is None and default is None
-        values[name] = value if check is None or unset else check(name, value)
-    settings = Settings(**values)
-    settings.expects_convergence = settings.max_iter is None and settings.tol > 0
-    if settings.max_iter is None:
-        settings.max_iter = _AMPLE_ITERATIONS if settings.tol else _FIXED_ITERATIONS
-    if settings.n_starts > 1 and not (settings.init is None or is_dict_of_blocks(settings.init)):
-        raise ValueError(
-            f"n_starts={settings.n_starts} draws random starts, so leave out init, or give only a "
-            "part of the start, as in init={0: matrix}."
-        )
-    if settings.inner_sweeps > 1 and settings.method not in ("auto", "jcomm"):
-        raise ValueError(
-            f"inner_sweeps={settings.inner_sweeps} needs method='jcomm', not {settings.method!r}."
-        )
-    check_hals(settings, divergence_obstacle_to_hals(settings))
-    return settings
-
-
-def divergence_obstacle_to_hals(settings: Settings) -> str | None:
-    if settings.beta != 2:
-        return f"beta=2, not {settings.beta:g}"
-    return None if settings.alpha == 1 else f"alpha=1, not {settings.alpha:g}"
-
-
-def check_hals(settings: Settings, obstacle: str | None) -> None:
-    if settings.method == "hals" and obstacle:
-        raise ValueError(f"method='hals' needs {obstacle}. Leave method out.")
-
-
 def with_help_for(names: Iterable[str], docstring: str | None) -> str:
     """`docstring`, and then a section on these options."""
     # Only some versions of Python strip a docstring's indentation, so start from none.
@@ -387,17 +369,16 @@ def with_help_for(names: Iterable[str], docstring: str | None) -> str:
     return f"{summary}\n\nOther Parameters\n----------------\n{entries}"
 
 
-def changed(settings: Settings, **values: Any) -> Settings:
-    return Settings(**vars(settings) | values)
-
-
-def refuse_a_whole_start(options: Mapping[str, Any], action: str) -> None:
-    """A call that tries many ranks can take only parts of a start."""
-    if options.keys() & {"init", "fixed"} and not is_dict_of_blocks(options.get("init")):
-        raise ValueError(
-            f"{action} takes init only as a dict of known components, such as {{0: catalogue}}, "
-            "and fixed only together with that. Give such a dict, or leave both out."
-        )
+def showing_options(function: Function) -> Function:
+    """Spell out the options for `help` and notebooks, which do not follow `Unpack`."""
+    signature = inspect.signature(function)
+    keywords = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=option.default)
+        for name, option in OPTIONS.items()
+    ]
+    parameters = [*list(signature.parameters.values())[:-1], *keywords]
+    function.__dict__["__signature__"] = signature.replace(parameters=parameters)
+    return function
 
 
 def refuse(options: Mapping[str, Any], action: str, names: Iterable[str]) -> None:

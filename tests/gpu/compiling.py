@@ -20,7 +20,7 @@ from triton.backends.compiler import GPUTarget
 import betatensor as bt
 from betatensor import gpu
 from betatensor.gpu import source, sweeps
-from betatensor.layouts.fused import gpu as walks
+from betatensor.layouts.fused import triton as walks
 
 X, TALL = counts((9, 8, 7), 2.0), counts((300, 70), 2.0)
 HOLES = np.where(X > 3, np.nan, X)

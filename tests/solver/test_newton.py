@@ -17,14 +17,15 @@ from cases import (
 from oracle import host, model_of
 
 import betatensor as bt
-from betatensor import options
 from betatensor.backends.numpy import NumpyBackend
 from betatensor.divergence import Quadratic
 from betatensor.inputs.source import Source
 from betatensor.layouts.base import Request
 from betatensor.model import Model, sampling
 from betatensor.model.contraction import Memo
-from betatensor.problem.dataset import Data
+from betatensor.problem.dataset import Dataset
+from betatensor.problem.problem import opened
+from betatensor.settings import Settings
 
 SUBSCRIPTS = {"cp": "ir,jr,kr->ijk", "tucker": "abc,ia,jb,kc->ijk"}
 
@@ -81,14 +82,14 @@ def test_the_hessians_are_those_of_the_loss(model, form, weighted, beta, fuse, r
         listed(mask) if form == "listed mask" else None,
         weights,
     )
-    settings = options.settings_from({"beta": beta, "fuse": fuse, "method": "newton"})
+    settings = Settings.of({"beta": beta, "fuse": fuse, "method": "newton"})
 
     def loss(k, move):
         moved = [block + move if j == k else block for j, block in enumerate(blocks)]
         y = np.einsum(SUBSCRIPTS[model], *moved)
         return oracle.loss(x, y, beta, mask * (1.0 if weights is None else weights))
 
-    with Data(source, settings).opened(getattr(Model, model)(x.shape, ranks)) as problem:
+    with opened(Dataset(source, settings), getattr(Model, model)(x.shape, ranks)) as problem:
         for k, block in enumerate(point := tuple(blocks)):
             memo, move = Memo(), 1e-4 * rng.standard_normal(block.shape)
             request = Request(point, point, point, (k,), with_loss=True, curved=True)
@@ -220,7 +221,8 @@ def test_zeros_of_a_fixed_factor_under_counts_do_not_stall_it(rng):
     known = rng.gamma(0.7, size=(30, 4))
     x, known[:3] = rng.poisson(known @ rng.gamma(2, 5, (4, 9))) + 1.0, 0
     common = {"fixed": 0, "method": "newton", "tol": 1e-13}
-    fit = bt.cp(x, 4, init=[known, np.ones((9, 4))], **common)
+    with pytest.warns(UserWarning, match="at 27 positive cells"):
+        fit = bt.cp(x, 4, init=[known, np.ones((9, 4))], **common)
     without = bt.cp(x[3:], 4, init=[known[3:], np.ones((9, 4))], **common)
     np.testing.assert_allclose(fit.factors[1], without.factors[1], rtol=1e-3, atol=1e-3)
     assert fit.n_iter < 3 * without.n_iter
@@ -259,7 +261,7 @@ def test_auto_stays_with_j_comm_where_hessians_would_be_large(rng):
 
 
 def test_only_the_default_limit_warns(monkeypatch):
-    monkeypatch.setattr(options, "_AMPLE_ITERATIONS", 6)
+    monkeypatch.setattr("betatensor.settings.AMPLE_ITERATIONS", 6)
     with pytest.warns(UserWarning, match="not converged after 6 iterations") as caught:
         fit = bt.cp(noisy_counts(), 3, seed=0)
     assert (fit.stop_reason, caught[0].filename) == ("max_iter", __file__)

@@ -7,7 +7,7 @@ import pytest
 from cases import assert_same_fit, counts, need_kernels
 
 import betatensor as bt
-from betatensor.runs import runner as driver
+from betatensor.runs import runner as runners
 from betatensor.solver.iteration import loop
 
 X = counts((20, 12, 9), mean=3)
@@ -18,9 +18,9 @@ OPTIONS = {"seed": 0, "n_starts": 7, "fuse": True}
 def workers(monkeypatch):
     """The threads that have begun a start. With several, the first waits for a second one."""
     need_kernels()
-    found, original, company = set(), driver.Runner._racer, threading.Event()
+    found, original, company = set(), runners.Runner.run_of, threading.Event()
 
-    def racer(runner, *arguments):
+    def run_of(runner, *arguments):
         found.add(threading.current_thread())
         if len(found) > 1:
             company.set()
@@ -32,7 +32,7 @@ def workers(monkeypatch):
             assert company.wait(120)
         return original(runner, *arguments)
 
-    monkeypatch.setattr(driver.Runner, "_racer", racer)
+    monkeypatch.setattr(runners.Runner, "run_of", run_of)
     return found
 
 
@@ -66,14 +66,14 @@ def test_the_checkpoint_ends_as_the_best_start(tmp_path):
 
 
 def test_an_interrupt_stops_every_thread_and_saves_the_best_start(tmp_path, monkeypatch):
-    before, original = set(threading.enumerate()), driver.Runner._reason_to_stop
+    before, original = set(threading.enumerate()), runners.Runner._reason_to_stop
 
-    def interrupting(runner, racer, iterate):
-        if threading.current_thread() is threading.main_thread() and iterate.number >= 20:
+    def interrupting(runner, run, deadline):
+        if threading.current_thread() is threading.main_thread() and run.latest.number >= 20:
             raise KeyboardInterrupt
-        return original(runner, racer, iterate)
+        return original(runner, run, deadline)
 
-    monkeypatch.setattr(driver.Runner, "_reason_to_stop", interrupting)
+    monkeypatch.setattr(runners.Runner, "_reason_to_stop", interrupting)
     with pytest.raises(KeyboardInterrupt):
         bt.cp(X, 3, threads=2, tol=0, max_iter=10**9, checkpoint=tmp_path / "fit.npz", **OPTIONS)
     saved = bt.load(tmp_path / "fit.npz")

@@ -12,7 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..extras import require
-from .base import WHOLE, Array, Backend, Blocks, Span, Visited
+from .base import Backend
+from .operations import WHOLE, Span, Visited
+from .placement import Array, Blocks
 
 __all__ = ["BACKENDS", "WHOLE", "Array", "Backend", "Blocks", "Span", "Visited"]
 

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, cast
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,10 @@ from numpy.typing import NDArray
 
 from ..threads.cores import on_cores
 from . import jax_meshes as meshes
-from .base import Array, Backend, Function, Modes, Span, State, Visit, Visited
+from .base import Backend, Function
+from .operations import Span, State, Visit, Visited
 from .pausing import pausable
+from .placement import Array, Modes
 
 
 class _Stretch(NamedTuple):
@@ -32,7 +34,7 @@ class JaxBackend(Backend):
     narrows_when_unpickled = True
 
     @classmethod
-    def on(cls, precision: str, device: Any) -> Backend:
+    def on(cls, precision: str, device: Any) -> Self:
         cls.refuse_traced(jnp.zeros(()))  # under jit, even where the data is a constant
         if isinstance(device, jax.Device) or meshes.is_mesh(device):
             return cls(precision, device)
@@ -47,9 +49,9 @@ class JaxBackend(Backend):
                 f"JAX has no device={device!r}. Choose from {[str(d) for d in jax.devices()]}."
             ) from error
 
-    def for_passes(self) -> Backend:
+    def for_passes(self) -> Self:
         device = meshes.automatic(self.device)
-        return self if device == self.device else JaxBackend(self.precision, device, self.device)
+        return self if device == self.device else type(self)(self.precision, device, self.device)
 
     def handed_back(self, array: Array) -> Array:
         return array if self.users_mesh is None else jax.device_put(array, self.users_mesh)
@@ -65,6 +67,11 @@ class JaxBackend(Backend):
     @property
     def first_device(self) -> Any:
         return meshes.members(self.device)[0]
+
+    @property
+    def portable_device(self) -> Any:
+        device = self.first_device
+        return f"{device.platform}:{jax.devices(device.platform).index(device)}"
 
     @property
     def is_remote(self) -> bool:
@@ -91,7 +98,7 @@ class JaxBackend(Backend):
         with on_cores(threads), pausable(_arithmetic):
             yield
 
-    def compile(self, function: Function) -> Function:
+    def jit(self, function: Function) -> Function:
         def compiled(*arguments: Any) -> Any:
             leaves, structure = jax.tree.flatten(arguments)
             arrays = [leaf if isinstance(leaf, jax.Array) else None for leaf in leaves]

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from .base import Array, Modes
+from .placement import Array, Modes
 
 Division = tuple[tuple[Any, ...], ...]  # for each mode, the mesh's axes that it is split over
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import scipy  # it loads each part on first use, and `sparse` takes longer than all of NumPy
@@ -10,7 +10,8 @@ import scipy  # it loads each part on first use, and `sparse` takes longer than 
 from ..threads import blas, pool
 from ..threads.quota import within_quota
 from . import skinny
-from .base import Array, Backend, Function
+from .base import Backend, Function
+from .placement import Array
 
 # Each operation on a tile takes the interpreter lock, so more threads would mostly queue for it.
 _MOST_THREADS_BY_DEFAULT = 8
@@ -29,7 +30,7 @@ class NumpyBackend(Backend):
         return True
 
     @classmethod
-    def on(cls, precision: str, device: Any) -> Backend:
+    def on(cls, precision: str, device: Any) -> Self:
         if device not in (None, "cpu"):
             raise ValueError(
                 f"device={device!r} is not possible with NumPy, which has only 'cpu'. "
@@ -58,7 +59,7 @@ class NumpyBackend(Backend):
             with pool.of(count, prepare_thread=blas.limit_this_thread):
                 yield
 
-    def compile(self, function: Function) -> Function:
+    def jit(self, function: Function) -> Function:
         return _quietly(function)
 
     def _share_out(

@@ -4,7 +4,7 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import array_api_compat.torch
 import numpy as np
@@ -12,8 +12,9 @@ import torch
 from numpy.typing import NDArray
 
 from ..threads import pool
-from .base import Array, Backend
+from .base import Backend
 from .pausing import pausable
+from .placement import Array
 from .torch_pieces import Pieces, sums_between
 from .torch_settings import full_precision, torch_threads
 
@@ -25,7 +26,7 @@ class TorchBackend(Backend):
     xp: ClassVar[Any] = array_api_compat.torch
 
     @classmethod
-    def on(cls, precision: str, device: Any) -> Backend:
+    def on(cls, precision: str, device: Any) -> Self:
         try:
             probe = torch.empty(0, dtype=getattr(torch, precision), device=device)
         except (AssertionError, ImportError, RuntimeError, TypeError) as error:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import torch
 
-from .base import Array
+from .placement import Array
 
 _LONGEST = 256  # cells; one thread adds up a piece, and one all the pieces of a row
 

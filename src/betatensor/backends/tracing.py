@@ -5,7 +5,8 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from .base import Array, Backend
+from .base import Backend
+from .placement import Array
 
 Operation = Callable[..., Array]
 

@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from ..runs.termination import Terminated, sigterm_as_interrupt
 from .arguments import parser
 from .report import note
 
@@ -15,7 +16,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # labels may not suit the locale
     arguments = parser().parse_args(argv)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), sigterm_as_interrupt():
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
         try:
@@ -25,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 1
         except KeyboardInterrupt as interrupt:
             note(f"interrupted. {interrupt}")
-            return 130
+            return 143 if isinstance(interrupt, Terminated) else 130
     return 0
 
 

@@ -1,11 +1,12 @@
 """The commands and their flags. The flags of a fit come from the library's options."""
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, NoReturn
 
 from .._version import __version__
+from ..ensembles.fitting import RESAMPLES
 from ..options import OPTIONS
 from . import commands
 from .demo import demo
@@ -40,12 +41,12 @@ def _size(text: str) -> tuple[str, int]:
     return index, int(length)
 
 
-def _candidates(text: str) -> list[Any]:
+def _candidates(text: str) -> Sequence[Any]:
     with suppress(ValueError):
         if "," in text:
             return [tuple(map(int, text.split(",")))]
         first, _, last = text.partition("-")
-        if ranks := list(range(int(first), int(last or first) + 1)):
+        if ranks := range(int(first), int(last or first) + 1):
             return ranks
     raise argparse.ArgumentTypeError(f"write 4, 2-8 or 3,3,2, not {text!r}")
 
@@ -96,7 +97,7 @@ _SPECIAL_FLAGS: dict[str, dict[str, Any]] = {
     "race": {"action": argparse.BooleanOptionalAction},
     "checkpoint": {
         "metavar": "FIT.npz",
-        "help": "Save the fit to this file as it runs; resume with --init.",
+        "help": "Save the fit to this file as it runs. The same command then resumes from it.",
     },
 }
 
@@ -120,7 +121,11 @@ def _add_fitting(
     add_known(command)
     command.add_argument("--clip-negative", action="store_true", help="Set negative cells to 0.")
     command.add_argument("--plot", metavar="FIG.png", help="Draw the result.")
-    _add_options(command, [name for name in OPTIONS if name not in ("callback", *without)], **helps)
+    _add_options(
+        command,
+        [name for name in OPTIONS if name not in ("callback", "executor", *without)],
+        **helps,
+    )
 
 
 def parser() -> argparse.ArgumentParser:
@@ -178,9 +183,10 @@ def parser() -> argparse.ArgumentParser:
     add("--ranks", type=_candidates, nargs="+", required=True, help="CP ranks: 2 3 4, or 2-8.")
     add(
         "--resample",
-        choices=("counts", "halves"),
-        help="counts redraws each cell from a Poisson distribution for each fit; halves gives each "
-        "fit a random half of the samples.",
+        choices=(*RESAMPLES, "none"),
+        default="auto",
+        help="halves gives each fit a random half of the samples; counts redraws each cell from a "
+        "Poisson distribution. Default: auto, which chooses by the data.",
     )
     add(
         "--mode",

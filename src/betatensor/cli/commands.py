@@ -10,16 +10,19 @@ from typing import Any
 
 from .. import api, plot, selection
 from ..backends import to_numpy
+from ..diagnostics.losses import explained
 from ..extras import require
+from ..files.results.atomic import holds_something
 from ..files.results.export import write_frames
 from ..files.results.saved import is_saved_fit
 from ..fit import Fit, load
-from ..fit.reuse import explained_share
+from ..fit.other_data import measured
 from ..inputs.source import Source
 from ..plot.overview import overview
-from ..problem.problem import surveyed
+from ..problem.dataset import Dataset
+from ..settings import Settings
 from .inputs import data_of, options_of, per_cell_options
-from .outputs import check_outputs, save_figure, save_somewhere, spare_name
+from .outputs import check_outputs, is_same_file, save_figure, save_somewhere, spare_name
 from .report import finite_or_none, fit_facts, mode_names, note, reading_facts, show
 
 
@@ -37,8 +40,8 @@ def fit(arguments: Namespace) -> None:
         if arguments.output:
             save_somewhere(result, arguments.output)
         # This reads the data again, so it comes after the save and before a scheduler is left.
-        explained = _explained(result, x, options, arguments)
-        show(fit_facts(result, arguments.json, explained) | reading_facts(x), arguments.json)
+        share = _explained(result, x, options, arguments)
+        show(fit_facts(result, arguments.json, share) | reading_facts(x), arguments.json)
     if arguments.plot:
         save_figure(overview(result), arguments.plot)
 
@@ -74,7 +77,7 @@ def info(arguments: Namespace) -> None:
         return
     with data_of(arguments) as x:
         source = Source.of(x)
-        survey = surveyed(source, "auto", threads=None).survey
+        survey = Dataset(source, Settings.of({})).survey
     faults = {fault: count for fault, (count, _) in survey.faults.items()}
     facts = {
         "shape": source.shape,
@@ -122,27 +125,26 @@ def _surviving_interrupts(fitting: Callable[[Path], Fit], arguments: Namespace) 
         before = _stamp(checkpoint)
         try:
             return fitting(checkpoint)
-        except KeyboardInterrupt:
-            if _stamp(checkpoint) == before:
-                raise KeyboardInterrupt("The fit had not begun.") from None
-            path = _refuge(arguments)
-            save_somewhere(load(checkpoint), path)
-            raise KeyboardInterrupt(f"The fit so far is in {path}; resume with --init.") from None
+        except KeyboardInterrupt as interrupt:
+            interrupt.args = ("The fit had not begun.",)
+            if _stamp(checkpoint) != before:
+                save_somewhere(load(checkpoint), path := _refuge(arguments))
+                interrupt.args = (f"The fit so far is in {path}; resume with --init.",)
+            raise
 
 
 def _explained(result: Fit, x: Any, options: dict[str, Any], arguments: Namespace) -> float | None:
     """The share explained. The fit is worth more, so no failure here may cost it."""
     try:
         # Fit.explained takes no options, and would ignore a limit such as --threads.
-        trained = result._trained()
-        limits = {name: options[name] for name in ("threads", "layout", "fuse") if name in options}
-        trained = trained._replace(options=trained.options | limits)
-        share = explained_share(trained, x, options.get("mask"), options.get("cell_weights"))
-    except KeyboardInterrupt:
-        path = _refuge(arguments)
+        kept = options.keys() & {"mask", "cell_weights", "threads", "layout", "fuse"}
+        share = measured(explained, result, x, {name: options[name] for name in kept})
+    except KeyboardInterrupt as interrupt:
+        path = arguments.output or _refuge(arguments)
         if not arguments.output:
             save_somewhere(result, path)
-        raise KeyboardInterrupt(f"The finished fit is in {path}.") from None
+        interrupt.args = (f"The finished fit is in {path}.",)
+        raise
     except Exception as error:  # a cluster and each backend have errors of their own
         note(f"warning: the share explained is left out ({type(error).__name__}: {error}).")
         return None
@@ -150,9 +152,11 @@ def _explained(result: Fit, x: Any, options: dict[str, Any], arguments: Namespac
 
 
 def _refuge(arguments: Namespace) -> str:
-    """Where a fit goes on Ctrl-C."""
-    chosen = arguments.output or getattr(arguments, "checkpoint", None)
-    return chosen or spare_name("interrupted-fit")
+    """Where a fit goes on Ctrl-C: over no earlier fit, but for the one that it has resumed."""
+    output, init = arguments.output, getattr(arguments, "init", None)
+    if output and (not holds_something(output) or (init and is_same_file(init, output))):
+        return output
+    return getattr(arguments, "checkpoint", None) or spare_name("interrupted-fit")
 
 
 def _stamp(path: Path) -> int | None:

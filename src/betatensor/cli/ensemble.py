@@ -7,9 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from .. import plot
+from ..ensembles.fitting import rank_by_rank
 from ..ensembles.result import Ensemble, RankFits
-from ..ensembles.search import in_order, rank_by_rank
+from ..files.results.saved import is_saved_fit
 from ..layouts.engines import falling_back
+from ..problem.preparation import within_limit
 from .inputs import data_of, options_of, per_cell_options
 from .outputs import check_outputs, save_figure, save_somewhere, spare_name
 from .report import reading_facts, show
@@ -17,29 +19,29 @@ from .report import reading_facts, show
 
 def ensemble(arguments: Namespace) -> None:
     """Fit CP many times at each rank, and measure how reproducible each component is."""
-    ranks, folder = list(itertools.chain(*arguments.ranks)), arguments.folder
+    ranks, folder = within_limit(itertools.chain(*arguments.ranks)), arguments.folder
     if any(isinstance(rank, tuple) for rank in ranks):
         raise ValueError("An ensemble is of CP fits, so write --ranks as 2 3 4, or as 2-8.")
-    if folder:
-        _make(folder)
+    # A folder holds one run, so an earlier one is replaced only once this one is whole.
+    as_it_goes = folder if folder and not _holds_a_run(folder, ranks) else None
     check_outputs(arguments, [_path(folder, rank) for rank in ranks if folder])
     options, done = options_of(arguments), dict[int, RankFits]()
     with data_of(arguments) as x:
         options |= per_cell_options(arguments, x)
         try:
-            _fit_ranks(x, ranks, arguments, options, done)
-        except KeyboardInterrupt:
-            if not done:
-                raise KeyboardInterrupt("No rank was complete.") from None
-            folder = folder or spare_name("interrupted-ensemble", ending="")
-            _make(folder)
-            for rank, own in done.items():
-                save_somewhere(own.consensus, _path(folder, rank))
-            _report(in_order(done, ranks), x, arguments.json)
-            raise KeyboardInterrupt(f"The ranks that were complete are in {folder}.") from None
-        _report(in_order(done, ranks), x, arguments.json)
+            _fit_ranks(x, ranks, arguments, options, done, as_it_goes)
+        except KeyboardInterrupt as interrupt:
+            interrupt.args = ("No rank was complete.",)
+            if done:
+                _save(done, folder := as_it_goes or spare_name("interrupted-ensemble", ending=""))
+                _report(Ensemble(done), x, arguments.json)
+                interrupt.args = (f"The ranks that were complete are in {folder}.",)
+            raise
+        if folder and not as_it_goes:
+            _save(done, folder)
+        _report(Ensemble(done), x, arguments.json)
     if arguments.plot:
-        save_figure(plot.ensemble(in_order(done, ranks)), arguments.plot)
+        save_figure(plot.ensemble(Ensemble(done)), arguments.plot)
 
 
 @falling_back
@@ -49,19 +51,35 @@ def _fit_ranks(
     arguments: Namespace,
     options: dict[str, Any],
     done: dict[int, RankFits],
+    folder: str | None,
 ) -> None:
-    with closing(rank_by_rank(x, ranks, arguments.resample, arguments.mode, None, options)) as fits:
-        for rank, own in fits:
-            done[rank] = own
-            if arguments.folder:
-                save_somewhere(own.consensus, _path(arguments.folder, rank))
+    resample = None if arguments.resample == "none" else arguments.resample
+    with closing(rank_by_rank(x, ranks, resample, arguments.mode, options)) as by_rank:
+        for rank, fits in by_rank:
+            done[rank] = fits
+            if folder:
+                _save({rank: fits}, folder)
 
 
-def _make(folder: str) -> None:
+def _holds_a_run(folder: str, ranks: list[int]) -> bool:
+    """Refuse the folder if these ranks would not replace all of that run."""
     path = Path(folder).expanduser()
     if path.exists() and not path.is_dir():
         raise ValueError(f"--output {folder} is a file. Name a folder, for one file per rank.")
     path.mkdir(parents=True, exist_ok=True)
+    earlier = {file.name for file in path.glob("rank-*.npz") if is_saved_fit(file)}
+    if others := earlier - {Path(_path(folder, rank)).name for rank in ranks}:
+        raise ValueError(
+            f"--output {folder} holds {min(others)} from another run, which would lie beside this "
+            "one's. Choose another folder, or move the earlier files."
+        )
+    return bool(earlier)
+
+
+def _save(by_rank: dict[int, RankFits], folder: str) -> None:
+    Path(folder).expanduser().mkdir(exist_ok=True)
+    for rank, fits in by_rank.items():
+        save_somewhere(fits.consensus, _path(folder, rank))
 
 
 def _path(folder: str, rank: int) -> str:
@@ -72,10 +90,10 @@ def _report(result: Ensemble, x: Any, as_json: bool) -> None:
     facts = {
         "stable_rank": result.stable_rank,
         "ranks": result.ranks,
-        "loss": [own.consensus.loss for own in result.values()],
-        "stability": [own.stability.tolist() for own in result.values()],
-        "n_fits": [len(own.fits) for own in result.values()],
-        "n_converged": [own._converged for own in result.values()],
+        "loss": [fits.consensus.loss for fits in result.values()],
+        "stability": [fits.stability.tolist() for fits in result.values()],
+        "n_fits": [len(fits.fits) for fits in result.values()],
+        "n_converged": [fits._converged for fits in result.values()],
     }
     if not as_json:
         print(result)

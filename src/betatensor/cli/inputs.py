@@ -13,7 +13,8 @@ from ..files.read import read, read_beside
 from ..fit import load
 from ..inputs.containers import is_xarray
 from ..inputs.source import is_sharded
-from ..options import OPTIONS, settings_from
+from ..options import OPTIONS
+from ..settings import Settings
 from ..sparse_tensor import SparseTensor
 from .known import with_known
 from .report import note
@@ -32,7 +33,7 @@ def options_of(arguments: Namespace) -> dict[str, Any]:
         options["init"] = load(options["init"])
     if "known" in arguments:
         options = with_known(options, arguments)
-    settings_from(options)  # a slip in a flag should not wait for a large file to be read
+    Settings.of(options)  # a slip in a flag should not wait for a large file to be read
     for name in options.keys() & _PER_CELL:
         Path(options.pop(name)).expanduser().stat()
     return options

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..files.read import read
 from ..fit import Fit
-from ..fit.decomposition import Block, blocks_of_fit
 from ..inputs.lining_up import rows_by_label, take_rows
+from ..problem.decomposition import Block
 from ..problem.task import by_block
 from .report import note
 
@@ -54,7 +54,7 @@ def _table(path: str, reading: dict[str, Any]) -> Any:
 
 def _entries_in(start: Fit, tables: Mapping[Any, Any]) -> dict[Any, Any]:
     """Which entries of a fit that is resumed came from each table."""
-    model, blocks, found = start._model, blocks_of_fit(start), {}
+    model, blocks, found = start._model, start._decomposition().blocks or [], {}
     names = None if model.kind == "einsum" else list(start.labels or ())
     for mode, (k, table) in zip(
         tables, by_block("--known", tables, model, names).items(), strict=True

@@ -7,34 +7,42 @@ from pathlib import Path
 from typing import Any
 
 from ..extras import require
-from ..files.formats import folder_format
 from ..files.results.atomic import check_writable, replacing
+from ..files.results.saved import check_replaceable
 from ..fit import Fit
 
 
 def check_outputs(arguments: Namespace, in_folder: Iterable[str] = ()) -> None:
     """`in_folder` are the files to be written if the output is a folder."""
-    inputs = [
-        *(path for _, path in arguments.known),
-        *arguments.files,
-        *(getattr(arguments, name, None) for name in ("mask", "cell_weights")),
-    ]
-    taken = {Path(path).expanduser().resolve() for path in inputs if path}
-    stacked = [path for path in taken if path.is_dir() and not folder_format(path)]
-    taken |= {file for folder in stacked for file in folder.iterdir()}
-    outputs = [(name, getattr(arguments, name, None)) for name in ("output", "checkpoint", "plot")]
-    for name, path in [*outputs, *(("output", path) for path in in_folder)]:
-        if path is not None:
-            check_writable(path, f"--{name}")
-            if Path(path).expanduser().resolve() in taken:
-                raise ValueError(f"--{name} {path} would overwrite an input. Choose another path.")
-            if name != "plot" and arguments.plot and Path(path) == Path(arguments.plot):
-                raise ValueError(f"--{name} and --plot are both {path}. Give each its own path.")
+    inputs = [path for _, path in arguments.known] + arguments.files
+    inputs += [getattr(arguments, name) for name in ("mask", "cell_weights") if name in arguments]
+    folders = [path for name in inputs if (path := Path(name).expanduser()).is_dir()]
+    inputs += [file for folder in folders for file in folder.iterdir()]
+    fits = [(name, getattr(arguments, name, None)) for name in ("output", "checkpoint")]
+    fits = [(name, path) for name, path in fits if path] + [("output", p) for p in in_folder]
+    for name, path in fits:
+        _spare_inputs(name, path, inputs)
+        check_replaceable(path, f"--{name}")
+        if arguments.plot and is_same_file(path, arguments.plot):
+            raise ValueError(f"--{name} and --plot are both {path}. Give each its own path.")
     if arguments.plot:
+        check_writable(arguments.plot, "--plot")
+        _spare_inputs("plot", arguments.plot, [*inputs, getattr(arguments, "init", "")])
         canvas = require("matplotlib.backend_bases", "plot").FigureCanvasBase
         if Path(arguments.plot).suffix[1:].lower() not in canvas.get_supported_filetypes():
             raise ValueError(f"--plot {arguments.plot} needs an ending such as .png, .pdf or .svg.")
         require("matplotlib", "plot").use("agg")
+
+
+def _spare_inputs(name: str, path: str, inputs: Iterable[Any]) -> None:
+    if any(is_same_file(path, given) for given in inputs):
+        raise ValueError(f"--{name} {path} would overwrite an input. Choose another path.")
+
+
+def is_same_file(first: str | Path, second: str | Path) -> bool:
+    """By any spelling or link. Letter case is ignored, as it is on macOS and Windows."""
+    a, b = (Path(path).expanduser().resolve() for path in (first, second))
+    return a.samefile(b) if a.exists() and b.exists() else str(a).casefold() == str(b).casefold()
 
 
 def save_somewhere(result: Fit, path: str) -> None:
@@ -42,9 +50,12 @@ def save_somewhere(result: Fit, path: str) -> None:
     try:
         result.save(path)
     except (OSError, ValueError) as error:
-        spare = spare_name("unsaved-fit")
-        result.save(spare)
-        raise OSError(f"{path} could not be written ({error}). The fit is in {spare}.") from error
+        failure = f"{path} could not be written ({error.__cause__ or error})."
+        try:
+            result.save(spare := spare_name("unsaved-fit"))
+        except (OSError, ValueError):
+            raise OSError(f"{failure} Nor could {spare}, so the fit is lost.") from error
+        raise OSError(f"{failure} The fit is in {spare}.") from error
 
 
 def spare_name(stem: str, ending: str = ".npz") -> str:

@@ -3,23 +3,17 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..backends.numpy import NumpyBackend
 from ..model import Model
-from ..model.contraction import Memo
-from ..model.moments import Moments
-from ..problem.scaling import HostBlocks
+from ..problem.blocks import HostBlocks, Mask, axes_within_a_slice, contributions
 
 
 @np.errstate(under="ignore")
-def negligible_entries(model: Model, blocks: HostBlocks, share: float) -> list[NDArray[np.bool_]]:
+def negligible_entries(model: Model, blocks: HostBlocks, share: float) -> list[Mask]:
     """Those that carry less than this share of their slice. A core's slice is the whole model."""
-    scaled = tuple(block / (block.max() or 1.0) for block in blocks)
-    ones, memo, found = Moments(NumpyBackend("float64"), model), Memo(), []
-    for k, (block, term) in enumerate(zip(scaled, model.terms, strict=True)):
-        masses = block * ones.onto(k, scaled, memo)
-        within = tuple(axis for axis, index in enumerate(term) if index not in model.modes)
-        found.append(masses < share * masses.sum(axis=within, keepdims=True))
-    return found
+    return [
+        parts < share * parts.sum(axes_within_a_slice(model, k), keepdims=True)
+        for k, parts in enumerate(contributions(model, blocks))
+    ]
 
 
 @np.errstate(under="ignore")

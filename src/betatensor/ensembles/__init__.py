@@ -1,6 +1,6 @@
 """Many fits at each of several ranks, and the components that come back."""
 
-from .result import Ensemble
-from .search import ensemble
+from .fitting import ensemble
+from .result import Ensemble, RankFits
 
-__all__ = ["Ensemble", "ensemble"]
+__all__ = ["Ensemble", "RankFits", "ensemble"]

@@ -1,74 +1,101 @@
-"""Pairing the components of many fits, and how well they agree.
+"""What the fits of one rank have in common."""
 
-A stack holds one mode's factor from every fit, as rows × components × fits.
-"""
+import dataclasses
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..fit.matching import assignment, at_length_one, likeness
-from ..solver.updates.scales import Floats
-from ..threads import blas
+from ..fit import Fit
+from ..problem.blocks import HostBlocks, Mask, host_blocks, unit_columns
+from ..problem.dataset import Dataset
+from ..problem.problem import opened
+from ..problem.starts.partial import completed
+from ..problem.task import Task
+from ..runs.run import Run
+from ..runs.runner import Runner
+from .pairing import median, paired, reordered, silhouettes
+from .result import RankFits
 
-Orders = NDArray[np.intp]  # for each fit, which of its components goes to each place
-
-_MOST_ROUNDS = 20
-
-# After a product, BLAS's threads would go on spinning beside the next rank's fits.
-_on_one_thread = blas.single_threaded()
-
-
-@_on_one_thread
-def paired(stacks: list[Floats], first: int, in_place: NDArray[np.bool_]) -> Orders:
-    """Pair each fit with the median of them all, until no pair changes.
-
-    The stacks have unit columns. Fit `first` is the first guess at the median. The components that
-    are `in_place` do not move.
-    """
-    _, rank, count = stacks[0].shape
-    everyone, loose = _directions(stacks), np.flatnonzero(~in_place)
-    orders, centres = np.tile(np.arange(rank), (count, 1)), [own[..., first] for own in stacks]
-    for turn in range(_MOST_ROUNDS):
-        scores = likeness(list(map(at_length_one, centres)), everyone).reshape(rank, rank, count)
-        by_fit = scores[loose[:, None], loose].transpose(2, 0, 1)
-        chosen = loose[np.array([assignment(own)[1] for own in by_fit])]
-        if turn and np.array_equal(orders[:, loose], chosen):
-            break
-        orders[:, loose] = chosen
-        centres = list(map(median, reordered(stacks, orders)))
-    return orders
+_SETTLING = 10  # iterations of the samples' factor, before the others may follow it
 
 
-def reordered(stacks: list[Floats], orders: Orders) -> list[Floats]:
-    columns = orders.T * len(orders) + np.arange(len(orders))
-    return [stack.reshape(len(stack), -1).take(columns, axis=1) for stack in stacks]
+@np.errstate(under="ignore")
+def summary(dataset: Dataset, task: Task, fits: list[Fit], mode: int) -> RankFits:
+    """`mode` is that of the samples."""
+    others = [k for k in range(len(task.model.terms)) if k != mode]
+    stacks = [np.stack(host_blocks(fit.blocks[k] for fit in fits), axis=-1) for k in others]
+    stacks = [unit_columns(stack)[0] for stack in stacks]
+    guide = _guide(dataset, task, fits)
+    is_fixed = _fixed_components(task, others)
+    orders = paired(stacks, [guide[k] for k in others], is_fixed | _named_components(task))
+    places = _places(dataset, task, guide)
+    orders, guide = orders[:, places], [block[:, places] for block in guide]
+    stacks = reordered(stacks, orders)
+
+    for k, stack in zip(others, stacks, strict=True):
+        guide[k] = median(stack) * guide[k].sum(axis=0)
+    fits = [fit._with_columns_in(order) for fit, order in zip(fits, orders, strict=True)]
+    consensus = _fitted_from(dataset, task, guide, mode)
+    return RankFits(fits, consensus, silhouettes(stacks), _is_learnt=~is_fixed)
 
 
-def median(stack: Floats) -> Floats:
-    """Over the fits. NumPy sorts short rows several times faster than it finds their medians."""
-    ordered, count = np.sort(stack), stack.shape[-1]
-    return (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
+def _guide(dataset: Dataset, task: Task, fits: list[Fit]) -> HostBlocks:
+    """The model that gives the components their order and their scales."""
+    if dataset.settings.has_whole_start and task.given is not None:
+        return list(task.given)
+    return min(fits, key=lambda fit: fit.objective / fit.n_observed)._host_blocks()
 
 
-@_on_one_thread
-def silhouettes(stacks: list[Floats]) -> Floats:
-    """For each place, the mean silhouette of the components that are paired there."""
-    _, rank, count = stacks[0].shape
-    if rank == 1:
-        return np.ones(1)
-    everyone, means = _directions(stacks), np.empty(rank)
-    for place in range(rank):
-        members = [own[:, place * count : (place + 1) * count] for own in everyone]
-        cosines = likeness(members, everyone).reshape(count, rank, count)
-        np.fill_diagonal(cosines[:, place], 1)
-        totals = count - cosines.sum(axis=2)  # of the distances
-        within = totals[:, place] / (count - 1)
-        nearest = np.delete(totals, place, axis=1).min(axis=1) / count
-        widest = np.maximum(within, nearest)
-        means[place] = np.mean((nearest - within) / np.where(widest > 0, widest, 1))
-    return means
+def _fixed_components(task: Task, others: list[int]) -> Mask:
+    """Those that come back by decree: their columns are fixed wherever they are compared."""
+    masks = (np.broadcast_to(task.fixed[k], task.model.block_shapes[k]) for k in others)
+    return np.all([mask.all(axis=0) for mask in masks], axis=0)
 
 
-def _directions(stacks: list[Floats]) -> list[Floats]:
-    """Each as a matrix, whose columns have length 1."""
-    return [(stack / np.linalg.norm(stack, axis=0)).reshape(len(stack), -1) for stack in stacks]
+def _named_components(task: Task) -> Mask:
+    """Those that stay in their places: each has a name, or some entry fixed."""
+    is_named = np.array([name is not None for name in task.names or [None]])
+    for mask, shape in zip(task.fixed, task.model.block_shapes, strict=True):
+        is_named = is_named | np.broadcast_to(mask, shape).any(axis=0)
+    return is_named
+
+
+def _places(dataset: Dataset, task: Task, guide: HostBlocks) -> NDArray[np.intp]:
+    """Known components keep their places, and the others follow from the largest down."""
+    places = np.arange(guide[0].shape[1])
+    if not dataset.settings.has_whole_start:
+        sizes = np.prod([block.sum(axis=0) for block in guide], axis=0)
+        loose = places[~_named_components(task)]
+        places[loose] = loose[np.argsort(-sizes[loose], kind="stable")]
+    return places
+
+
+def _fitted_from(dataset: Dataset, task: Task, medians: HostBlocks, mode: int) -> Fit:
+    """The fit of all the data that starts from the median components."""
+    model, settings = task.model, dataclasses.replace(dataset.settings, callback=None)
+    blocks = [*medians[:mode], np.full(model.block_shapes[mode], np.nan), *medians[mode + 1 :]]
+    with opened(dataset, model) as problem:
+        blocks = completed(model, blocks, list(map(np.ones, model.block_shapes)), problem.mean)
+        if task.given is not None:
+            blocks = list(map(np.where, task.fixed, task.given, blocks))
+        runner, samples = Runner(settings), dataclasses.replace(task.only_for(mode), strengths=())
+        blocks = runner.aside(problem, samples, blocks, min(settings.max_iter, _SETTLING))
+        outcome = runner.finished(Run(problem, task, settings, blocks))
+        if not task.strengths:
+            blocks = _with_scale_in(mode, task, host_blocks(outcome.blocks))
+            floats = map(dataset.backend.floats, blocks)
+            outcome = outcome._replace(blocks=list(map(dataset.backend.handed_back, floats)))
+    return Fit._of(outcome, task, dataset)
+
+
+def _with_scale_in(mode: int, task: Task, blocks: HostBlocks) -> HostBlocks:
+    """The columns of the other modes then sum to 1, wherever no fixed entry sets their scale."""
+    is_set = [
+        (mask & (block > 0)).any(axis=0) for mask, block in zip(task.fixed, blocks, strict=True)
+    ]
+    for k, block in enumerate(blocks):
+        if k != mode:
+            sums = unit_columns(block)[1]
+            sums = np.where(is_set[k] | is_set[mode] | (sums == 0), 1, sums)
+            blocks[k], blocks[mode] = block / sums, blocks[mode] * sums
+    return blocks

@@ -21,9 +21,8 @@ class RankFits:
     fits
         Every fit, in the order of the starts, with its components in the order of the consensus.
     consensus
-        A `Fit` of the median components. In every mode except that of the samples, matching columns
-        of the fits are scaled to sum to 1, and their median is taken. The factor of the samples is
-        then fitted to all the data, without penalties.
+        The fit of all the data that starts from the median components. Without penalties, its
+        columns sum to 1 in every mode except that of the samples, unless they are fixed.
     stability
         For each component, the mean silhouette score of its matching columns across the fits. Near
         1, every fit finds the component; near 0 or below, it cannot be told from the others.
@@ -32,6 +31,12 @@ class RankFits:
     fits: list[Fit]
     consensus: Fit
     stability: NDArray[np.float64]
+    _is_learnt: NDArray[np.bool_]
+
+    @property
+    def _learnt_stability(self) -> NDArray[np.float64]:
+        """A fixed component comes back in every fit, which shows nothing."""
+        return self.stability[self._is_learnt] if self._is_learnt.any() else np.ones(1)
 
     @property
     def _converged(self) -> int:
@@ -57,13 +62,14 @@ class Ensemble(Mapping[int, RankFits]):
     def stable_rank(self) -> int | None:
         """The largest rank whose components are stable, or None if there is none.
 
-        Their mean stability must be at least 0.8, and the lowest at least 0.2.
+        Their mean stability must be at least 0.8, and the lowest at least 0.2. Fixed components
+        do not count.
         """
         stable = (
             rank
-            for rank, own in self.items()
-            if own.stability.mean() >= LEAST_MEAN_STABILITY
-            and own.stability.min() >= LEAST_STABILITY
+            for rank, fits in self.items()
+            if fits._learnt_stability.mean() >= LEAST_MEAN_STABILITY
+            and fits._learnt_stability.min() >= LEAST_STABILITY
         )
         return max(stable, default=None)
 
@@ -80,10 +86,10 @@ class Ensemble(Mapping[int, RankFits]):
 
     def __repr__(self) -> str:
         lines = ["rank          loss  mean stability  least stability  converged"]
-        for rank, own in self.items():
-            converged = f"{own._converged}/{len(own.fits)}"
-            line = f"{rank:4}  {own.consensus.loss:12.6g}  {own.stability.mean():14.3f}"
-            line += f"  {own.stability.min():15.3f}  {converged:>9}"
+        for rank, fits in self.items():
+            converged = f"{fits._converged}/{len(fits.fits)}"
+            line = f"{rank:4}  {fits.consensus.loss:12.6g}  {fits._learnt_stability.mean():14.3f}"
+            line += f"  {fits._learnt_stability.min():15.3f}  {converged:>9}"
             lines.append(line + "  stable rank" * (rank == self.stable_rank))
         if self.stable_rank is None:
             lines.append("No rank is stable. Try lower ranks.")

@@ -1,4 +1,4 @@
-"""A fitted model, and what can be done with it. Released pickles look for their classes here."""
+"""A fitted model, and what can be done with it."""
 
 from .result import Fit, History, load
 

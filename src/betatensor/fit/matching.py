@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from ..checks import is_dict_of_blocks, mode_number, one_or_several
 from ..inputs.lining_up import match_modes, match_rows, take_rows
-from ..labels import Axis, default_name, lenient
-from ..solver.updates.scales import Floats, unit_columns
-from .decomposition import Block, Decomposition, decomposition_of
+from ..labels import Axis, default_name
+from ..problem.blocks import Floats, unit_columns
+from ..problem.decomposition import Block, Decomposition, decomposition_of
 
 Mode = int | str
 
@@ -62,7 +62,7 @@ def match_score(a: Any, b: Any, modes: Iterable[Mode] | Mode | None = None) -> f
     0, and one that is all zero is left out.
     """
     first, second = _directions(a, b, modes)
-    living = (np.count_nonzero(own[0].any(axis=0)) for own in (first, second))
+    living = (np.count_nonzero(columns[0].any(axis=0)) for columns in (first, second))
     return float(np.clip(_best_pairs(likeness(first, second)).scores.sum() / max(*living, 1), 0, 1))
 
 
@@ -97,13 +97,13 @@ def _directions(a: Any, b: Any, modes: Any) -> tuple[list[Floats], list[Floats]]
         modes = one_or_several(modes)
     first, second = _cp_parts("a", a), _cp_parts("b", b)
     if not is_dict_of_blocks(a) and not is_dict_of_blocks(b):
-        wanted, found = _rows_of(first), lenient(_rows_of(second))
+        wanted, found = _rows_of(first), _rows_of(second)
         if len(found) == len(wanted):
             order = np.argsort(match_modes(found, wanted))
             second = second._replace(factors=[second.factors[k] for k in order])
     names = [
-        [axis.name or default_name(m) for m, axis in enumerate(_rows_of(own))]
-        for own in (first, second)
+        [axis.name or default_name(m) for m, axis in enumerate(_rows_of(parts))]
+        for parts in (first, second)
     ]
     shared = names[is_dict_of_blocks(a)]  # a dict's keys mean the modes of the other model
     ours, theirs = (
@@ -111,12 +111,11 @@ def _directions(a: Any, b: Any, modes: Any) -> tuple[list[Floats], list[Floats]]
         for name, given, parts in (("a", a, first), ("b", b, second))
     )
     if len(ours) == len(theirs):
-        pairs = zip(
-            lenient(tuple(f.axes[0] for f in theirs)), (f.axes[0] for f in ours), strict=True
-        )
-        lined_up = zip(theirs, match_rows("b", "a", list(pairs)), strict=True)
-        theirs = [Block(take_rows(f.values, rows, 0), f.axes) for f, rows in lined_up]
-    shapes = [tuple(len(factor.values) for factor in own) for own in (ours, theirs)]
+        theirs = [
+            Block(take_rows(f.values, match_rows("b", "a", f.axes[0], other.axes[0]), 0), f.axes)
+            for f, other in zip(theirs, ours, strict=True)
+        ]
+    shapes = [tuple(len(factor.values) for factor in factors) for factors in (ours, theirs)]
     if shapes[0] != shapes[1]:
         raise ValueError(
             f"a is a model of shape {shapes[0]} and b of shape {shapes[1]}; they must match. To "

@@ -7,10 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..model import Model
-from ..problem.task import Strengths
-from ..solver.updates.scales import unit_columns
-
-Floats = NDArray[np.float64]
+from ..problem.blocks import Floats, unit_columns
+from ..solver.updates.strengths import Strengths
 
 
 class Normalized(NamedTuple):
@@ -42,10 +40,8 @@ def normalized(
     for k, scale, order in zip(model.factor_blocks, sums, orders, strict=True):
         parts[k] = parts[k][:, order]
         if strengths:
-            l1, ridge = strengths[k]
             rescaled[k] = Strengths(
-                None if l1 is None else (l1 * scale)[..., order],
-                None if ridge is None else (ridge * scale**2)[..., order],
+                *(s if s is None else s[..., order] for s in strengths[k].per(scale))
             )
     return Normalized(parts, weights, rescaled, orders)
 

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,20 +14,26 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..backends import Array, Backend, backend_class, beside, home_of, precision_of, to_numpy
 from ..checks import fits_in_memory, fraction, mode_number
+from ..diagnostics import losses
 from ..diagnostics.entries import hat_diagonal, negligible_entries
 from ..extras import require
 from ..files.results import saved
-from ..labels import Labels, default_name
+from ..labels import Axis, Labels, axes_of, default_name, labels_of
 from ..model import Model
 from ..model.evaluation import at_cells, whole
 from ..options import Options
+from ..problem.blocks import HostBlocks, Mask, host_blocks
+from ..problem.dataset import Dataset
+from ..problem.decomposition import Block, Decomposition
 from ..problem.names import Names, completed, positions_of
-from ..problem.scaling import host_blocks
-from ..problem.task import Strengths
+from ..problem.task import Task
+from ..runs.run import Outcome
+from ..solver.updates.strengths import Strengths
 from ..sparse_tensor import checked_coords
 from .mode_frames import ModeFrames
 from .normalization import normalized
-from .reuse import Trained, explained_share, losses_by_slice, mean_divergence, new_factor
+from .other_data import measured
+from .transform import new_factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,8 +90,8 @@ class Fit:
     """
 
     beta: float
-    alpha: float = 1.0
-    method: str | None = None
+    alpha: float
+    method: str | None
     history: History
     stop_reason: str
     labels: Labels | None
@@ -95,11 +102,33 @@ class Fit:
     _weights: Array | None
     _floor: float | None
     _eps: float | None
-    _strengths: tuple[Strengths, ...] = ()  # of each block, for `transform`
-    _lenient: bool = False  # whether other labels go by position, as they do for a frame
-    _names: Names | None = None
-    _fixed: tuple[NDArray[np.bool_], ...] = ()  # for each block, which entries were; it broadcasts
+    _strengths: tuple[Strengths, ...]  # of each block, for `transform`
+    _names: Names | None
+    _fixed: tuple[Mask, ...]  # for each block, which entries were; it broadcasts
     _fused: bool | None = None  # which path ran; a saved fit does not say
+
+    @classmethod
+    def _of(cls, outcome: Outcome, task: Task, dataset: Dataset) -> "Fit":
+        settings, objectives = dataset.settings, outcome.objectives if task.strengths else None
+        return cls(
+            beta=settings.beta,
+            alpha=settings.alpha,
+            method=outcome.method,
+            history=History(outcome.losses, outcome.seconds, objectives),
+            stop_reason=outcome.stop_reason,
+            labels=labels_of(dataset.source.axes),
+            start_losses=np.array([outcome.loss]),
+            n_observed=outcome.n_observed,
+            _model=outcome.model,
+            _parts=tuple(outcome.blocks),
+            _weights=None,
+            _floor=settings.floor,
+            _eps=settings.eps,
+            _strengths=task.strengths,
+            _names=task.names,
+            _fixed=task.fixed,
+            _fused=outcome.is_fused,
+        )
 
     @property
     def blocks(self) -> list[Array]:
@@ -238,7 +267,7 @@ class Fit:
             negligible[k] &= ~fixed
         with self._session() as backend:
             pairs = zip(self._parts, negligible, strict=True)
-            parts = tuple(part * backend.floats(~own) for part, own in pairs)
+            parts = tuple(part * backend.floats(~mask) for part, mask in pairs)
         return dataclasses.replace(self, _parts=parts)
 
     def leverages(self, mode: int | str = 0) -> NDArray[np.float64]:
@@ -249,8 +278,7 @@ class Fit:
         mode's factor, so their mean is the rank divided by the mode's length.
         """
         self._need_factor_matrices("leverages")
-        number = mode_number("mode", mode, len(self.shape), list(self.labels or ()))
-        return hat_diagonal(host_blocks([self.factors[number]])[0])
+        return hat_diagonal(host_blocks([self.factors[self._mode_number(mode)]])[0])
 
     def transform(self, x_new: Any, mode: int | str = 0, **options: Unpack[Options]) -> Array:
         """Return the factor of `mode` for new data, such as each component's amount in new samples.
@@ -267,11 +295,11 @@ class Fit:
             As for a fit, such as `mask` or `tol`. By default `alpha`, `beta`, `floor`, `eps`, the
             penalties on that mode, the backend, the device and the precision are this fit's.
         """
-        return new_factor(self._trained(), x_new, mode, options)
+        return new_factor(self, x_new, self._mode_number(mode), options)
 
     def score(self, x: Any, mask: Any = None, *, cell_weights: Any = None) -> float:
         """Return the mean divergence of `x` from the model per observed cell. Lower is better."""
-        return mean_divergence(self._trained(), x, mask, cell_weights)
+        return measured(losses.mean_loss, self, x, {"mask": mask, "cell_weights": cell_weights})
 
     def explained(self, x: Any, mask: Any = None, *, cell_weights: Any = None) -> float:
         """Return the fraction of `x` that the model explains, which is R² at β = 2.
@@ -279,13 +307,15 @@ class Fit:
         It is 1 minus the ratio of the model's loss on `x` to the loss of the best constant, and NaN
         if `x` is constant.
         """
-        return explained_share(self._trained(), x, mask, cell_weights)
+        return measured(losses.explained, self, x, {"mask": mask, "cell_weights": cell_weights})
 
     def slice_losses(
         self, x: Any, mode: int | str = 0, *, mask: Any = None, cell_weights: Any = None
     ) -> NDArray[np.float64]:
         """Return the divergence of each slice of `x` along `mode`. They add up to the loss."""
-        return losses_by_slice(self._trained(), x, mode, mask, cell_weights)
+        measure = functools.partial(losses.slice_losses, mode=self._mode_number(mode))
+        options = {"mask": mask, "cell_weights": cell_weights}
+        return measured(measure, self, x, options | {"dtype": self._backend.wide_precision})
 
     def to_tensorly(self) -> Any:
         """Return a TensorLy `CPTensor` or `TuckerTensor`, in TensorLy's current backend."""
@@ -360,17 +390,17 @@ class Fit:
     def _with_columns_in(self, order: NDArray[np.intp]) -> "Fit":
         """A CP fit, as the solver left it, with its components in another order."""
         with beside(self._parts[0]) as backend:
-            parts = tuple(backend.adopt(to_numpy(own).take(order, 1)) for own in self._parts)
+            parts = tuple(backend.adopt(to_numpy(part).take(order, 1)) for part in self._parts)
         return self._with_components_in([order] * len(parts), _parts=parts)
 
     def _with_components_in(self, orders: Sequence[NDArray[np.intp]], **arrays: Any) -> "Fit":
         """With new `arrays`, and with what it knows of each factor's columns in their order."""
         fixed = list(self._fixed)
-        for k, own in enumerate(fixed):
-            if own.ndim and k == self._model.core_block:
-                fixed[k] = own[np.ix_(*orders)]
-            elif own.ndim:
-                fixed[k] = own[:, orders[self._model.factor_blocks.index(k)]]
+        for k, mask in enumerate(fixed):
+            if mask.ndim and k == self._model.core_block:
+                fixed[k] = mask[np.ix_(*orders)]
+            elif mask.ndim:
+                fixed[k] = mask[:, orders[self._model.factor_blocks.index(k)]]
         names = self._names and tuple(self._names[r] for r in orders[0])
         return dataclasses.replace(self, _names=names, _fixed=tuple(fixed), **arrays)
 
@@ -395,17 +425,32 @@ class Fit:
         with (backend := self._backend).session(), np.errstate(under="ignore"):
             yield backend
 
-    def _trained(self) -> Trained:
-        backend = self._backend
-        options = {"alpha": self.alpha, "beta": self.beta, "floor": self._floor, "eps": self._eps}
-        parts = host_blocks(self._parts)
-        weights = None if self._weights is None else to_numpy(self._weights)
-        labelling = self.labels, self._lenient
-        return Trained(self._model, parts, weights, *labelling, backend, options, self._strengths)
+    def _mode_number(self, mode: Any) -> int:
+        return mode_number("mode", mode, len(self.shape), list(self.labels or ()))
+
+    def _host_blocks(self, weighted: int = 0) -> HostBlocks:
+        """With any CP weights in block `weighted`."""
+        blocks = host_blocks(self._parts)
+        if self._weights is not None:
+            blocks[weighted] = blocks[weighted] * to_numpy(self._weights)
+        return blocks
+
+    def _decomposition(self) -> Decomposition:
+        """The axes that are modes have the fit's labels."""
+        model = self._model
+        labelled = dict(zip(model.modes, axes_of(self.labels) or (), strict=False))
+        axes = [tuple(labelled.get(i, Axis(model.sizes[i])) for i in term) for term in model.terms]
+        parts = list(map(Block, map(to_numpy, self._parts), axes))
+        return Decomposition(
+            factors=[parts[k] for k in model.factor_blocks],
+            weights=None if self.weights is None else to_numpy(self.weights),
+            core=None if model.core_block is None else parts[model.core_block],
+            names=self._names,
+            blocks=list(map(Block, map(to_numpy, self.blocks), axes)),
+        )
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
     """Read a fit that `Fit.save` or `checkpoint=` wrote. Its blocks are NumPy arrays."""
     fields = saved.read(path)
-    strengths = tuple(Strengths(*pair) for pair in fields.pop("_strengths"))
-    return Fit(history=History(**fields.pop("history")), _strengths=strengths, **fields)
+    return Fit(history=History(**fields.pop("history")), **fields)

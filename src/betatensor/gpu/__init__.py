@@ -8,8 +8,6 @@ import functools
 import importlib
 from typing import Any
 
-from ..backends import Backend
-
 _OLDEST_TRITON, _OLDEST_DEVICE = (3, 6), (8, 0)
 
 
@@ -32,14 +30,3 @@ def obstacle_to_triton(device: Any) -> str | None:
     except Exception as error:
         return f"Triton does not work here ({error}). Install triton and a C compiler"
     return None
-
-
-def backend_for(eager: Backend) -> Backend:
-    """With graphs, and with kernels if they are possible."""
-    if obstacle_to_triton(eager.device):
-        from .graphs import GraphBackend
-
-        return GraphBackend(eager.precision, eager.device)
-    from .sweeps import TritonBackend
-
-    return TritonBackend(eager.precision, eager.device)

@@ -6,14 +6,14 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from ..backends import Array
-from ..backends.base import Function, State
+from ..backends import Array, Backend
+from ..backends.operations import State
 from ..backends.torch import TorchBackend
 from ..context import holding
 from ..threads import pool
@@ -29,20 +29,6 @@ _capturing = threading.Lock()  # a capture begins by waiting for the device, whi
 
 class GraphBackend(TorchBackend):
     records = True
-
-    def compile(self, function: Function) -> Function:
-        return cast(Function, functools.partial(self._run, function))
-
-    def _run(self, function: Callable[..., Any], data: Any, *arguments: Any) -> Any:
-        """Graphs last until the fit's session ends, or until the function meets other data."""
-        (form, tensors), graphs = flattened(arguments), pool.workspace().setdefault(function, [])
-        if graphs and graphs[0].data is not data:
-            graphs.clear()
-        graph = next((graph for graph in graphs if graph.form == form), None)
-        if graph is None:
-            graphs.append(graph := Graph(self, function, data, arguments))
-        with on_device(self.device):
-            return graph.run(tensors)
 
     def each(self, work: Callable[[int], State], items: Iterable[int]) -> list[State]:
         return in_branches(work, items, self.device)
@@ -61,6 +47,18 @@ class GraphBackend(TorchBackend):
         return array.index_select(axis, self.adopt(np.array(positions)))
 
 
+def run_as_graph(backend: Backend, function: Callable[..., Any], data: Any, *arguments: Any) -> Any:
+    """Graphs last until the fit's session ends, or until the function meets other data."""
+    (form, tensors), graphs = flattened(arguments), pool.workspace().setdefault(function, [])
+    if graphs and graphs[0].data is not data:
+        graphs.clear()
+    graph = next((graph for graph in graphs if graph.form == form), None)
+    if graph is None:
+        graphs.append(graph := Graph(backend, function, data, arguments))
+    with on_device(backend.device):
+        return graph.run(tensors)
+
+
 class Graph:
     """It reads its data in place and its other arguments from buffers, and holds them all.
 
@@ -68,7 +66,7 @@ class Graph:
     """
 
     def __init__(
-        self, backend: GraphBackend, function: Callable[..., Any], data: Any, arguments: Any
+        self, backend: Backend, function: Callable[..., Any], data: Any, arguments: Any
     ) -> None:
         self._backend, self._function, self.data = backend, function, data
         self._arguments = mapped(lambda tensor: tensor.new_empty(tensor.shape), arguments)

@@ -8,7 +8,7 @@ import triton.language as tl
 from triton.language import tensor
 
 from ..backends import Array
-from ..backends.base import Sweeps
+from ..backends.operations import Sweeps
 from . import source
 from .checks import checked
 from .graphs import GraphBackend

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..backends import backend_class, beside, home_of, is_remote, library_of, to_numpy
 from ..extras import is_instance
-from ..labels import Axes, Axis, axes_of, lenient, without_objects
+from ..labels import Axes, Axis, axes_of, without_objects
 from ..sparse_tensor import SparseTensor, borrowed
 from .frames import axes_of_indexes, numbers_of
 from .lining_up import line_up
@@ -132,7 +132,7 @@ def _stack(name: str, items: Sequence[Any]) -> Contents:
         if not (stays_on_device or is_masked_array(array)):
             array = _as_numpy(name, array)
         if first and axes and len(axes) == len(first):
-            arrangement = line_up(f"A slice of {name}", lenient(axes), "the first", first)
+            arrangement = line_up(f"A slice of {name}", axes, "the first", first)
             array = arrangement.apply(array)
         slices.append(array)
     if len(shapes := {tuple(array.shape) for array in slices}) > 1:
@@ -140,7 +140,7 @@ def _stack(name: str, items: Sequence[Any]) -> Contents:
     if stays_on_device:
         with beside(slices[0]) as backend:
             return Contents(backend.xp.stack(slices), None)
-    return Contents(np.ma.stack(slices), lenient((Axis(len(items)), *first)) if first else None)
+    return Contents(np.ma.stack(slices), (Axis(len(items)), *first) if first else None)
 
 
 def _as_numpy(name: str, array: Any) -> Any:

@@ -14,7 +14,7 @@ _MOST_SHOWN = 3
 
 def axes_of_indexes(indexes: Sequence[Any], names: Sequence[Any]) -> Axes:
     return tuple(
-        Axis(len(index), None if name is None else str(name), _labels_of(index), lenient=True)
+        Axis(len(index), None if name is None else str(name), _labels_of(index))
         for index, name in zip(indexes, names, strict=True)
     )
 

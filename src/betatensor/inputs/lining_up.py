@@ -14,7 +14,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..labels import Axes, Axis
-from ..messages import warn
 from ..sparse_tensor import SparseTensor
 
 # For each wanted label, the index at which it is found, or -1. None if nothing has to move.
@@ -74,8 +73,9 @@ def line_up(
 ) -> Arrangement:
     """How to arrange the argument `name` like `target`, which has at least as many modes."""
     modes = match_modes(found, wanted)
-    pairs = [(axis, wanted[mode]) for axis, mode in zip(found, modes, strict=True)]
-    return Arrangement(modes, match_rows(name, target, pairs, leeway), len(wanted))
+    pairs = zip(found, modes, strict=True)
+    rows = [match_rows(name, target, axis, wanted[mode], leeway) for axis, mode in pairs]
+    return Arrangement(modes, rows, len(wanted))
 
 
 def match_modes(found: Axes, wanted: Axes) -> list[int]:
@@ -108,36 +108,30 @@ def match_modes(found: Axes, wanted: Axes) -> list[int]:
 
 
 def match_rows(
-    name: str, target: str, pairs: Sequence[tuple[Axis, Axis]], leeway: Leeway = SAME_LABELS
-) -> list[Rows]:
-    """The rows for each pair of axes, found and wanted.
-
-    Labels that cannot be matched are an error. Where an axis allows it, they are matched by
-    position instead, with one warning for all pairs.
-    """
-    matched, differences = [], []
-    for found, wanted in pairs:
-        may_go_by_position = found.lenient or wanted.lenient
-        broadcasts = found.length != wanted.length and 1 in (found.length, wanted.length)
-        rows, difference = rows_by_label(found, wanted, leeway)
-        if may_go_by_position and broadcasts and (difference or found.length == 1):
-            rows, difference = None, ""
-        if difference and not (may_go_by_position and found.length == wanted.length):
-            raise ValueError(
-                f"{name} has different labels from {target}: {difference}. Give it the same "
-                "labels, in any order: use reindex, or for a table make the column an ordered "
-                "categorical."
-            )
-        if difference:
-            differences.append(difference)
-        matched.append(rows)
-    if differences:
-        warn(
-            f"{name} has different labels from {target}, so it is matched by position: "
-            f"{'; '.join(dict.fromkeys(differences))}. Give it the same labels or, if position is "
-            "what you mean, pass plain arrays: a frame's to_numpy(), or a fit's blocks."
+    name: str, target: str, found: Axis, wanted: Axis, leeway: Leeway = SAME_LABELS
+) -> Rows:
+    """The one rule for two labelled things: they are matched by label, or refused."""
+    rows, difference = rows_by_label(found, wanted, leeway)
+    if difference and (_goes_by_position(found, wanted) or _goes_by_position(wanted, found)):
+        return None
+    if difference:
+        raise ValueError(
+            f"{name} has different labels from {target}: {difference}. Give it the same labels, "
+            "in any order: use reindex, or for a table make the column an ordered categorical. "
+            "To match by position, pass a plain array, such as a frame's to_numpy()."
         )
-    return matched
+    return rows
+
+
+def _goes_by_position(axis: Axis, other: Axis) -> bool:
+    """A frame without labels has 0, 1, 2..., and a single column of weights broadcasts."""
+    if axis.labels is None or other.labels is None:
+        return False
+    is_lone = axis.length == 1 != other.length
+    if not (is_lone or (axis.is_numbered and axis.length == other.length)):
+        return False
+    shares_a_label = np.isin(*_comparable(axis.labels, other.labels)).any()
+    return (is_lone and axis.is_numbered) or not shares_a_label
 
 
 def rows_by_label(found: Axis, wanted: Axis, leeway: Leeway = SAME_LABELS) -> tuple[Rows, str]:

@@ -1,20 +1,24 @@
 """The user's data, mask and weights, whatever their types, in the few forms that layouts take."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..backends import Backend, beside, home_of, is_remote, precision_of
-from ..labels import Axes, Axis, Labels, labels_of, lenient
+from ..labels import Axes, Axis, Labels, labels_of
 from ..sparse_tensor import SparseTensor, cell_keys, on_cells_of
 from .containers import is_masked_array, is_sharded, is_xarray, plain, unpack, without_graph
 from .copies import Copies, on_host
-from .lining_up import SAME_LABELS, Arrangement, Leeway, line_up
+from .lining_up import SAME_LABELS, Arrangement, Leeway, line_up, take_rows
 from .selectors import checked_mask, checked_weights
 
-__all__ = ["Source", "is_sharded", "values_at"]
+__all__ = ["Slices", "Source", "is_sharded", "values_at"]
+
+Slices = Mapping[int, NDArray[np.intp]]  # for some modes, ascending indices, which may repeat
 
 
 @dataclass(frozen=True)
@@ -51,9 +55,7 @@ class Source:
             raise ValueError(f"x has shape {values.shape}, so it has no cells to fit.")
         target, wanted = "x", axes
         if assumed and not axes:
-            target, wanted = "the fit", lenient(assumed)
-        elif axes and isinstance(x, SparseTensor) and (is_xarray(mask) or is_xarray(cell_weights)):
-            wanted = lenient(axes)  # version 0.1 paired these by position
+            target, wanted = "the fit", assumed
         shape = tuple(values.shape)
         mask = checked_mask(_lined_up("mask", mask, target, wanted), shape)
         weights = checked_weights(_lined_up("cell_weights", cell_weights, target, wanted), shape)
@@ -88,8 +90,24 @@ class Source:
         return replace(self, values=values, mask=mask, weights=weights)
 
     def observing(self, cells: Any) -> "Source":
-        """With all but `cells` unobserved. They are dense, and lie where the values do."""
-        return replace(self, mask=cells if self.mask is None else cells & self.mask)
+        """With all but `cells` unobserved. They are dense, and broadcast to the data."""
+        if is_remote(self.values):
+            with beside(self.values) as backend:
+                cells = backend.place(cells, like=self.values)
+                return replace(self, mask=cells if self.mask is None else cells & self.mask)
+        return replace(self, mask=_both(self.mask, cells))
+
+    def at(self, slices: Slices) -> "Source":
+        """Some of its slices, on the host. Without labels, they get their old positions."""
+        values, mask, weights = (_at(array, slices) for array in self.on_host()._arrays)
+        return Source(values, mask, weights, self.axes_at(slices), self.home)
+
+    def axes_at(self, slices: Slices) -> Axes:
+        axes = list(self.axes or map(Axis, self.shape))
+        for mode, rows in slices.items():
+            labels = rows if (whole := axes[mode].labels) is None else whole[rows]
+            axes[mode] = Axis(len(rows), axes[mode].name, labels)
+        return tuple(axes)
 
     def lined_up(self, name: str, target: str, wanted: Axes | None) -> "Source":
         """The same cells in the order of `target`. Without labels on both sides, nothing moves."""
@@ -151,6 +169,26 @@ def values_at(array: Any, coords: Any) -> Any:
     return np.where(stored[nearest] == sought, array.values[nearest], array.dtype.type(0))
 
 
+def _at(array: Any, slices: Slices) -> Any:
+    for mode, rows in slices.items():
+        if isinstance(array, SparseTensor):
+            array = _entries_at(array, mode, rows)
+        elif array is not None and array.shape[mode] > 1:  # otherwise it broadcasts
+            array = take_rows(array, rows, mode)
+    return array
+
+
+def _entries_at(tensor: SparseTensor, mode: int, rows: NDArray[np.intp]) -> SparseTensor:
+    copies = np.bincount(rows, minlength=tensor.shape[mode])
+    counts = copies[tensor.coords[:, mode]]
+    entries = np.repeat(np.arange(tensor.nnz), counts)
+    which_copy = np.arange(len(entries)) - (np.cumsum(counts) - counts)[entries]
+    coords, shape = tensor.coords[entries], list(tensor.shape)
+    coords[:, mode] = (np.cumsum(copies) - copies)[coords[:, mode]] + which_copy
+    shape[mode] = len(rows)
+    return SparseTensor(coords, tensor.values[entries], shape)
+
+
 def _lined_up(name: str, given: Any, target: str, wanted: Axes | None) -> Any:
     """A mask or weights, as a plain array in the order of the data."""
     if given is None:
@@ -162,8 +200,6 @@ def _lined_up(name: str, given: Any, target: str, wanted: Axes | None) -> Any:
     leeway: Leeway = frozenset({"extra"})
     if isinstance(array, SparseTensor):  # it hides all that it does not list
         leeway |= {"lacking"}
-        if len(axes) < len(wanted):
-            axes = lenient(axes)  # version 0.1 paired these by position
     return _arranged(line_up(name, axes, target, wanted, leeway), array)
 
 

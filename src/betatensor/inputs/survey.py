@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ..backends import Array, backend_of, beside, to_numpy
 from ..messages import counted
 from .boxes import boxes
-from .listing import Listing
+from .listing import Listing, listing_of
 from .slice_counts import SliceCounts
 from .source import Source
 
@@ -101,6 +101,21 @@ class Survey:
                 f"beta={beta:g}. Set floor to a small positive value to replace the zeros, hide "
                 "them with mask, or use beta > 0."
             )
+
+
+def has_whole_numbers(source: Source) -> bool:
+    """Whether all its observed cells are. Few calls ask, so it is no part of the survey."""
+    if source.is_sharded:
+        x = source.values if source.mask is None else source.values * source.mask
+        return not (x % 1 > 0).any().compute()
+    if source.is_listed:
+        return not (listing_of(source).values % 1 > 0).any()
+    with beside(source.values) as backend, np.errstate(all="ignore"):
+        for _, x, observed, _ in boxes(source):
+            is_broken = backend.widen(x) % 1 > 0
+            if backend.xp.any(is_broken if observed is None else is_broken & observed):
+                return False
+    return True
 
 
 def survey_dense(source: Source) -> Survey:

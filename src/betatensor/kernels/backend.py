@@ -1,16 +1,13 @@
-"""The backend of a fused fit: NumPy's arrays, with passes as kernels and functions replayed."""
+"""The backend of a fused fit: NumPy's arrays, with passes as kernels."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from ..backends import Array, Backend
-from ..backends.base import Cycle, Function, Turn
 from ..backends.numpy import NumpyBackend
-from .replay.cycles import ReplayedCycle
-from .replay.player import Replayed
 from .running.memory import aligned_zeros
 
 
@@ -18,16 +15,10 @@ from .running.memory import aligned_zeros
 class KernelBackend(NumpyBackend):
     home: Backend | None = None  # the library that results go back to, which shares their memory
 
-    records = replays = True
+    records = True
 
     def handed_back(self, array: Array) -> Array:
         return array if self.home is None else self.home.adopt(np.asarray(array))
-
-    def compile(self, function: Function) -> Function:
-        return cast(Function, Replayed(function))
-
-    def cycle(self, function: Callable[..., Turn]) -> Cycle:
-        return ReplayedCycle(function)
 
     def allocate(self, shape: Sequence[int], dtype: Any, zeroed: bool) -> Array:
         return aligned_zeros(tuple(shape), dtype) if zeroed else np.empty(shape, dtype)

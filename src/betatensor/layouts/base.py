@@ -58,10 +58,6 @@ class Layout(Protocol):
     @property
     def divergence(self) -> Divergence: ...
 
-    @property
-    def fused(self) -> bool:
-        """Whether its passes are compiled kernels."""
-
     def arranged(self, block: Array) -> Array:
         """The same block, stored in the order in which its products come."""
 

@@ -34,7 +34,8 @@ class Walked(NamedTuple):
 
 class DenseWalk(Protocol):
     @property
-    def fused(self) -> bool: ...
+    def prefers_columns(self) -> bool:
+        """Whether it reads and writes a factor column by column."""
 
     def side(self, cut: Cut, side: int, backend: Backend, blocks: Blocks, memo: Memo) -> Any:
         """One side of the model of `blocks`, in the form that `run` takes."""
@@ -48,15 +49,11 @@ class DenseData(NamedTuple):
     cells: Cells
     walk: DenseWalk
 
-    @property
-    def fused(self) -> bool:
-        return self.walk.fused
-
     def _q_needs_no_pass(self, curved: bool) -> bool:
         return divergence_for(self, curved).q_is_polynomial and not self.cells.weighted
 
     def arranged(self, block: Array) -> Array:
-        if not self.fused or block.ndim != 2:
+        if not self.walk.prefers_columns or block.ndim != 2:
             return block
         return self.divergence.backend.compact(block.mT, block.mT.shape).mT
 

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 from ..backends import Array, Backend, Blocks
-from ..backends.base import Modes
+from ..backends.placement import Modes
 from ..model.contraction import Memo
 from ..model.cut import LEFT, RIGHT, Cut
 from .base import PQ
@@ -17,7 +17,7 @@ class DividedWalk(NamedTuple):
     tiles: TileWalk
     part: Cut  # for the shape of one part
     division: Any
-    fused: bool = False
+    prefers_columns: bool = False
 
     def side(self, cut: Cut, side: int, backend: Backend, blocks: Blocks, memo: Memo) -> Array:
         return self.tiles.side(cut, side, backend, blocks, memo)

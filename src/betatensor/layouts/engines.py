@@ -1,18 +1,27 @@
-"""Whether a fit uses kernels. Only sizes and settings decide, so that a fit always repeats."""
+"""The ways of running a fit, the choice among them, and the fallback to array operations.
+
+Only sizes and settings choose, so that a fit always repeats.
+"""
 
 import functools
 import importlib
-import sys
 from collections.abc import Callable
 from contextvars import ContextVar
-from types import ModuleType
-from typing import NamedTuple, ParamSpec, TypeVar
+from dataclasses import dataclass
+from typing import ClassVar, ParamSpec, TypeVar
 
 from .. import gpu, kernels
-from ..backends import Backend
+from ..backends import Array, Backend
+from ..backends.base import Cycle, Cycled, Function, Turn
 from ..context import holding
 from ..messages import warn
 from ..model import costs
+from ..model.cut import Cut
+from ..model.sampling import Lookups, Sampling
+from .cells import Cells
+from .dense import DenseWalk
+from .listed import GatherWalk, ListedWalk
+from .tiles import TileWalk
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -25,30 +34,58 @@ _FEWEST_ON_A_GPU = 16  # iterations; the checks and the capture of a graph take 
 _failure: ContextVar[str | None] = ContextVar("failure to compile", default=None)
 
 
-class Fusing(NamedTuple):
-    """The option `fuse`, and how many iterations there will be to repay the compilation."""
+@dataclass(frozen=True)
+class Engine:
+    """Array operations, which every backend has. The engines in `fused` are generated from them."""
 
-    option: bool | None
-    iterations: int = 0
+    backend: Backend  # the one that its layouts work on
 
-    @classmethod
-    def wherever_possible(cls) -> "Fusing":
-        """For another process, which may lack what this one has."""
-        return cls(None, sys.maxsize)
+    walk_costs: ClassVar[costs.Walk] = costs.ARRAYS
+    is_fused: ClassVar[bool] = False
+    releases_python: ClassVar[bool] = False  # whether other threads can run beside a step
 
-    def check(self, backend: Backend) -> None:
-        if self.option and (reason := _obstacle(backend)):
-            raise ValueError(f"fuse=True is not possible: {reason}. Or leave fuse out.")
+    def compile(self, function: Function) -> Function:
+        """A fast form of a pure function of a layout, arrays, tuples and hashable settings."""
+        return self.backend.jit(function)
 
-    def decided(self, backend: Backend, nanoseconds: float) -> bool:
-        """Whether to fuse iterations that take this long in array operations."""
-        if self.option is not None:
-            self.check(backend)
-            return bool(self.option)
-        if backend.is_torch_on_cuda:  # without Triton, graphs still pay
-            return self.iterations >= _FEWEST_ON_A_GPU and not _failure.get()
-        at_stake = (costs.SAVED_BY_KERNELS * nanoseconds + _CALLING_NANOSECONDS) * self.iterations
-        return at_stake >= _REPAYING_NANOSECONDS and not _obstacle(backend)
+    def cycle(self, function: Callable[..., Turn]) -> Cycle:
+        """A fast way to make several turns of `function(*settings, state)`, if there is one.
+
+        It takes the settings, the state and the most turns. The function decides by `decisions`,
+        and the cycle ends before a turn that would take an `unlikely` branch.
+        """
+        return lambda settings, state, most: Cycled(state, [])
+
+    def dense_walk(self, cells: Cells, cut: Cut, tiles: TileWalk) -> tuple[Cells, DenseWalk]:
+        """The cells as its walk takes them, and that walk."""
+        return cells, tiles
+
+    def listed_walk(
+        self, sampling: Sampling, lookups: Lookups, x: Array, weights: Array | None
+    ) -> ListedWalk:
+        return GatherWalk(lookups)
+
+
+def engine_for(backend: Backend, fuse: bool | None, iterations: int, nanoseconds: float) -> Engine:
+    """For so many iterations, each of which would take this long in array operations."""
+    check_fuse(backend, fuse)
+    if fuse is None and backend.is_torch_on_cuda:  # without Triton, graphs still pay
+        fuse = iterations >= _FEWEST_ON_A_GPU and not _failure.get()
+    elif fuse is None:
+        at_stake = (costs.SAVED_BY_KERNELS * nanoseconds + _CALLING_NANOSECONDS) * iterations
+        fuse = at_stake >= _REPAYING_NANOSECONDS and not _obstacle(backend)
+    if not fuse:
+        return Engine(backend)
+    # Each is imported when first needed, since a first fit waits for that.
+    if not backend.is_torch_on_cuda:
+        return kernels.imported(f"{__package__}.fused.cpu").engine_for(backend)
+    name = "graphs" if gpu.obstacle_to_triton(backend.device) else "triton"
+    return importlib.import_module(f"{__package__}.fused.{name}").engine_for(backend)
+
+
+def check_fuse(backend: Backend, fuse: bool | None) -> None:
+    if fuse and (reason := _obstacle(backend)):
+        raise ValueError(f"fuse=True is not possible: {reason}. Or leave fuse out.")
 
 
 def falling_back(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -81,12 +118,3 @@ def _obstacle(backend: Backend) -> str | None:
     if not backend.shares_host_memory:
         return f"kernels run on a CPU or on CUDA, not on {backend.device}. Use device='cpu'"
     return _failure.get() or kernels.obstacle()
-
-
-def fused_module(name: str) -> ModuleType:
-    """Each is imported when first needed, since a first fit waits for that."""
-    return kernels.imported(f"{__package__}.fused.{name}")
-
-
-def triton_walks() -> ModuleType:
-    return importlib.import_module(f"{__package__}.fused.gpu")

@@ -40,7 +40,8 @@ class DenseFormula:
 
         if y is None:
             return Powered(x, None, None)
-        if x is None and not (self.with_loss or isinstance(self.divergence, Quadratic)):
+        needs_more = self.divergence.zeros_have_p or isinstance(self.divergence, Quadratic)
+        if x is None and not (self.with_loss or needs_more):
             return Powered(None, self.divergence.q(y, weights), None)
         powered = self.divergence.powered(x, y, weights, self.with_loss)
         return powered if self.with_q else powered._replace(q=None)

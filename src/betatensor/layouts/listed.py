@@ -29,9 +29,6 @@ class Contracted(NamedTuple):
 
 class ListedWalk(Protocol):
     @property
-    def fused(self) -> bool: ...
-
-    @property
     def keeps_cells(self) -> bool:
         """Whether it can return P and Q at the cells, and take them again."""
 
@@ -52,10 +49,6 @@ class ListedCells(NamedTuple):
     weights: Array | None
     background_value: Array | None  # None is 0
     wide: bool  # whether to evaluate the cells in the backend's wide type
-
-    @property
-    def fused(self) -> bool:
-        return self.walk.fused
 
     def arranged(self, block: Array) -> Array:
         return block
@@ -135,7 +128,6 @@ class GatherWalk(NamedTuple):
     """The walk in array operations, for any backend and device."""
 
     lookups: Lookups
-    fused: bool = False
     keeps_cells: bool = True
 
     def table(

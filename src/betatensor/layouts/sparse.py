@@ -20,7 +20,6 @@ class Zeros(NamedTuple):
     divergence: Divergence
     model: Model
     weights: tuple[Operand, ...]
-    fused: bool = False
 
     def arranged(self, block: Array) -> Array:
         return block
@@ -63,10 +62,6 @@ class SparseData(NamedTuple):
     def _parts(self) -> list[Layout]:
         return [part for part in (self.background, self.nonzeros, self.holes) if part is not None]
 
-    @property
-    def fused(self) -> bool:
-        return any(part.fused for part in self._parts)
-
     def arranged(self, block: Array) -> Array:
         return block
 
@@ -77,7 +72,7 @@ class SparseData(NamedTuple):
         loss = None
         if request.with_loss and self.on_host is not None:
             point = tuple(to_numpy(block).astype("float64") for block in request.reference)
-            evaluate = self.on_host.divergence.backend.compile(self.on_host.make_pass)
+            evaluate = self.on_host.divergence.backend.jit(self.on_host.make_pass)
             loss = evaluate(Request(point, point, point, (), with_loss=True), Memo()).loss
             request = request._replace(with_loss=False)
         background = self._background_pass(request, memo)

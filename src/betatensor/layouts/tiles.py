@@ -16,7 +16,7 @@ _WIDE = 32  # from this width of a cut, large products matter more than staying 
 class TileWalk(NamedTuple):
     height: int
     width: int
-    fused: bool = False
+    prefers_columns: bool = False
 
     def side(self, cut: Cut, side: int, backend: Backend, blocks: Blocks, memo: Memo) -> Array:
         return cut.sides[side].matrix(backend, blocks, memo)

@@ -1,6 +1,5 @@
 """Rough costs in nanoseconds, for one core. Plans depend only on their ratios."""
 
-import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -22,9 +21,9 @@ IN_FLOAT64, OF_SQUARED_ERROR = 1.6, 0.8
 
 
 class Walk(NamedTuple):
-    """What depends on the executor of the passes."""
+    """What depends on the engine."""
 
-    fused: bool
+    has_nested_loops: bool  # over a listed cell's rows, in place of contractions
     cell: float  # reading one cell in a pass, and forming its P and Q
     multiply_add: float  # in the products of a tile
     lookup: float  # finding one row of a table by its index
@@ -66,6 +65,6 @@ class Cost(NamedTuple):
 def updating(model: Model, curved: bool) -> float:
     """What an iteration takes beside its passes."""
     if not curved:
-        return _STEP + _RELAXING * sum(map(math.prod, model.block_shapes))
+        return _STEP + _RELAXING * model.entries
     factors = (model.block_shapes[k] for k in model.factor_blocks)
     return _STEP + _SWEEPING * sum(rows * rank**2 for rows, rank in factors)

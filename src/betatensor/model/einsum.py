@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from opt_einsum import get_symbol
 
-from ..checks import fits_in_memory, whole_number
+from ..checks import whole_number
 
 Shape = tuple[int, ...]
 
@@ -47,7 +47,6 @@ class Model:
                     f"A block of this model has {len(block_shape)} axes, but an array can have "
                     f"only {_MOST_AXES}. Leave out the modes of length 1, or fit a CP model."
                 )
-            fits_in_memory(block_shape, 8, "That is one block: lower the rank, or check the shape.")
         return model
 
     @classmethod
@@ -85,6 +84,11 @@ class Model:
     @functools.cached_property
     def block_shapes(self) -> tuple[Shape, ...]:
         return tuple(map(self.shape_of, self.terms))
+
+    @functools.cached_property
+    def entries(self) -> int:
+        """Of all its blocks."""
+        return sum(map(math.prod, self.block_shapes))
 
     def shape_of(self, indices: str) -> Shape:
         return tuple(self.sizes[index] for index in indices)

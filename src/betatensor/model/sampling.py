@@ -217,7 +217,7 @@ class Sampling:
         if len(self.tables) > 2:
             # The model's value and each table's product are contractions of their own.
             contractions = len(self.tables) + 1
-            if walk.fused:
+            if walk.has_nested_loops:
                 per_cell += costs.VECTOR_TURN * self._vector_turns * contractions
             else:
                 per_cell = 1.5 * per_cell + costs.EINSUM * self._per_cell[0] * contractions

@@ -24,12 +24,16 @@ def ensemble(ensemble: Ensemble) -> Any:
     losses = [np.array([fit.mean_loss for fit in ensemble[rank].fits]) for rank in ranks]
     for rank, own in zip(ranks, losses, strict=True):
         colors = ["C0" if fit.converged else "C3" for fit in ensemble[rank].fits]
-        stability = ensemble[rank].stability
+        stability = ensemble[rank]._learnt_stability
         upper.scatter(_around(rank, len(own)), own, 10, colors, alpha=0.5, linewidths=0)
         lower.scatter(_around(rank, len(stability)), stability, 22, "C0", alpha=0.7, linewidths=0)
     upper.plot(ranks, list(map(np.median, losses)), color="0.3", linewidth=1)
     lower.plot(
-        ranks, [ensemble[r].stability.mean() for r in ranks], color="0.3", linewidth=1, label="mean"
+        ranks,
+        [ensemble[r]._learnt_stability.mean() for r in ranks],
+        color="0.3",
+        linewidth=1,
+        label="mean",
     )
     for level, name, style in (
         (LEAST_MEAN_STABILITY, "limit for the mean", "--"),

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..extras import require
 from ..fit import Fit
-from ..problem.scaling import host_blocks
+from ..problem.blocks import host_blocks
 from .figures import check_fit, new_figure, open_grid
 from .outliers import Floats, Verdict, judged, lone_slices
 from .scales import label_text, positions_by_mode, tick_positions
@@ -82,7 +82,7 @@ def slice_losses(
     """
     check_fit(fit)
     require("matplotlib.pyplot", "plot")  # before the passes over the data
-    modes = list(range(len(fit.shape))) if mode is None else [fit._trained().mode_number(mode)]
+    modes = list(range(len(fit.shape))) if mode is None else [fit._mode_number(mode)]
     measured = [
         _measured(fit, m, fit.slice_losses(x, m, mask=mask, cell_weights=cell_weights), sizes)
         for m, sizes in zip(modes, slice_sizes(fit, x, modes, mask, cell_weights), strict=True)

@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..diagnostics.passes import Floats, slice_sums
+from ..diagnostics.losses import slice_sums
 from ..fit import Fit
-from ..fit.reuse import data_to_judge
+from ..fit.other_data import measured
 from ..inputs.survey import Survey
-from ..layouts.engines import falling_back
+from ..problem.blocks import Floats
+from ..problem.dataset import Dataset
 
 _CELLS_PER_NONZERO = 10
 
@@ -19,17 +20,18 @@ class SliceSizes(NamedTuple):
     means: Floats  # of the data; NaN where nothing is observed
 
 
-@falling_back
 def slice_sizes(
     fit: Fit, x: Any, modes: list[int], mask: Any, cell_weights: Any
 ) -> list[SliceSizes]:
-    trained, found = fit._trained(), []
-    plain: dict[str, Any] = {"alpha": 1, "beta": 2, "dtype": trained.backend.wide_precision}
-    data = data_to_judge(trained, x, mask, cell_weights, **plain)
-    for totals, weights in slice_sums(data, modes):
-        means = totals / np.where(weights > 0, weights, np.nan)
-        found.append(SliceSizes(weights, _telling_cells(data.survey, weights, means), means))
-    return found
+    def measure(dataset: Dataset, *_: object) -> list[SliceSizes]:
+        found = []
+        for totals, weights in slice_sums(dataset, modes):
+            means = totals / np.where(weights > 0, weights, np.nan)
+            found.append(SliceSizes(weights, _telling_cells(dataset.survey, weights, means), means))
+        return found
+
+    plain = {"alpha": 1, "beta": 2, "dtype": fit._backend.wide_precision}
+    return measured(measure, fit, x, {"mask": mask, "cell_weights": cell_weights} | plain)
 
 
 def _telling_cells(survey: Survey, weights: Floats, means: Floats) -> Floats:

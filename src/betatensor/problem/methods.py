@@ -1,16 +1,52 @@
-"""Which methods can fit a problem."""
+"""Which methods can fit a problem, and which of them "auto" begins with."""
 
 import math
+from typing import NamedTuple
 
-from ..inputs.survey import Survey
+from ..checks import fits_in_memory
+from ..layouts.estimates import Prices
 from ..model import Model
-from ..options import Settings, check_hals, divergence_obstacle_to_hals
+from .dataset import Dataset
+
+_LOW_PRICE, _HIGH_PRICE = 2.5, 20.0  # of a Newton iteration, in J-CoMM's
+
+# Newton may hold this many times the blocks' entries, or else this many numbers.
+_MOST_MEMORY, _MODEST_ENTRIES = 8, 2**21
 
 
-def method_for(settings: Settings, model: Model, survey: Survey, weighted: bool) -> str:
+class Methods(NamedTuple):
+    first: str
+    for_one_factor: str  # where all other blocks are fixed: there Newton's steps end exactly
+    newton_price: float = math.inf  # finite if Newton may take over later
+
+    @classmethod
+    def of(cls, method: str, prices: Prices, model: Model, dataset: Dataset) -> "Methods":
+        if method == "newton":
+            remedy = "method='newton' needs that for its Hessians. Use method='jcomm'."
+            fits_in_memory((int(prices.hessian_entries),), 8, remedy)
+        if method != "auto":
+            return cls(method, method)
+        room = max(_MOST_MEMORY * model.entries, _MODEST_ENTRIES)
+        if prices.hessian_entries > room:
+            one_side_fits = model.kind == "cp" and prices.hessian_entries / 2 <= room
+            return cls("jcomm", "newton" if one_side_fits else "jcomm")
+        # Tucker's passes are planned for one method, and each step of its core would wait for Dask.
+        if model.kind == "tucker" and (dataset.source.is_sharded or prices.of_newton > _HIGH_PRICE):
+            return cls("jcomm", "jcomm")
+        if prices.of_newton <= _LOW_PRICE:
+            return cls("newton", "newton")
+        return cls("jcomm", "newton", prices.of_newton)
+
+    @property
+    def expects_newton(self) -> bool:
+        return self.first == "newton" or self.newton_price < math.inf
+
+
+def method_for(dataset: Dataset, model: Model) -> str:
     """The method that the settings mean. "auto" leaves the choice of J-CoMM or Newton open."""
-    obstacle = divergence_obstacle_to_hals(settings) or _obstacle_to_hals(model, survey, weighted)
-    check_hals(settings, obstacle)
+    settings = dataset.settings
+    obstacle = settings.obstacle_to_hals or _obstacle_to_hals(dataset, model)
+    settings.check_hals(obstacle)
     if settings.method == "newton" and model.kind == "einsum":
         raise ValueError(
             f"method='newton' needs a CP or Tucker model, not {model.subscripts!r}. "
@@ -24,12 +60,12 @@ def method_for(settings: Settings, model: Model, survey: Survey, weighted: bool)
     return "auto" if obstacle else "hals"
 
 
-def _obstacle_to_hals(model: Model, survey: Survey, weighted: bool) -> str | None:
+def _obstacle_to_hals(dataset: Dataset, model: Model) -> str | None:
     """HALS needs all the rows of a factor to share one Gram matrix."""
     if model.kind == "einsum":
         return f"a CP or Tucker model, not {model.subscripts!r}"
-    if weighted:
+    if dataset.source.weights is not None:
         return "cells of equal weight, but there are cell_weights"
-    if holes := math.prod(model.shape) - survey.observed:
+    if holes := math.prod(model.shape) - dataset.survey.observed:
         return f"every cell to be observed, but {holes} are missing or masked"
     return None

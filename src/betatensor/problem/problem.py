@@ -1,97 +1,110 @@
-"""From a source to a layout that the solver can use, with the figures that it needs besides."""
+"""A dataset as it is laid out for one model, with the figures that the solver needs besides."""
 
 import functools
 import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import numpy as np
 
-from ..checks import fits_in_memory
 from ..divergence import Divergence
-from ..inputs.source import Source, is_sharded
 from ..inputs.survey import Survey
 from ..layouts.base import Layout
-from ..layouts.building import Target
-from ..layouts.engines import Fusing
+from ..layouts.building import Plan
+from ..layouts.engines import Engine
 from ..layouts.estimates import Prices
-from ..layouts.local import LocalData
 from ..model import Model
-from ..options import Settings
-from ..solver.iteration.switch import Choice
-from .methods import method_for
+from ..settings import Settings
+from ..threads import pool
+from .dataset import Dataset
+from .methods import Methods, method_for
 
 _USUAL_ITERATIONS = 200  # until `tol` ends a fit; one with fewer unknowns than that ends sooner
 
-
-class Surveyed(Protocol):
-    survey: Survey
-    weighted: bool
-
-    def build(self, target: Target) -> Layout: ...
-
-
-class TrueLoss(NamedTuple):
-    """Brings losses of a layout to the data's own scale."""
-
-    unit: float
-    alpha: float
-
-    def __call__(self, loss: Any) -> Any:
-        return loss * self.unit / self.alpha
+DivergenceKind = Callable[..., Divergence]
 
 
 @dataclass(frozen=True)
-class Prepared:
+class Problem:
     """`layout` holds the data divided by `unit`, a power of two, so that no power overflows."""
 
-    layout: Layout
+    dataset: Dataset
     model: Model
-    survey: Survey
+    layout: Layout
+    engine: Engine
     unit: float
-    mean: float  # with negative cells as 0
-    methods: Choice
+    methods: Methods
     nanoseconds: float  # roughly, of the passes of an iteration
 
+    @classmethod
+    def of(cls, dataset: Dataset, model: Model, kind: DivergenceKind = Divergence) -> "Problem":
+        """For use while a problem of the same settings is `opened`."""
+        dataset.check()
+        settings, method = dataset.settings, method_for(dataset, model)
+        divergence = kind(settings.beta, dataset.backend, settings.alpha)
+        unit = _unit_for(dataset.survey, divergence, settings.floor)
+        prices = Prices.of(model, divergence, dataset.survey, method in ("auto", "newton"))
+        methods = Methods.of(method, prices, model, dataset)
+        plan = Plan(
+            divergence=divergence,
+            engine=Engine(dataset.backend),
+            model=model,
+            layout=settings.layout,
+            unit=unit,
+            floor=settings.floor,
+            fuse=settings.fuse,
+            iterations=_expected_iterations(settings, model),
+            curved=methods.expects_newton,
+        )
+        return cls(dataset, model, *dataset.storage.build(plan), unit, methods, prices.nanoseconds)
+
     @property
+    def survey(self) -> Survey:
+        return self.dataset.survey
+
+    @property
+    def mean(self) -> float:
+        """With negative cells as 0."""
+        return max(self.survey.mean, self.dataset.settings.floor or 0)
+
+    @functools.cached_property
     def negligible_loss(self) -> float:
         """What rounding alone leaves of a perfect fit, in the layout's unit."""
         divergence = self.layout.divergence
         size = (self.mean / self.unit) ** divergence.beta if self.mean else 0.0
         return self.survey.weight * size * divergence.resolution**2
 
-    @functools.cached_property
-    def true_loss(self) -> TrueLoss:
+    def true_loss(self, loss: Any) -> Any:
+        """A loss of the layout, at the data's own scale."""
         divergence = self.layout.divergence
         try:
-            return TrueLoss(self.unit**divergence.beta, divergence.alpha)
+            return loss * self.unit**divergence.beta / divergence.alpha
         except OverflowError:
-            return TrueLoss(math.inf, divergence.alpha)
+            return loss * math.inf
 
 
-def surveyed(source: Source, layout: str, threads: int | None, reused: bool = False) -> Surveyed:
-    """`reused` says that more than one layout will be built from it."""
-    if source.is_sharded:
-        from ..sharded.source import ShardedSource  # imports Dask
-
-        return ShardedSource(source, layout, threads, reused)
-    if is_sharded(source.mask) or is_sharded(source.weights):
-        raise TypeError(
-            "mask or cell_weights is a Dask array, but x is not. Compute it, or chunk x as well."
-        )
-    return LocalData(source, layout, reused=reused)
+@contextmanager
+def opened(dataset: Dataset, model: Model, kind: DivergenceKind = Divergence) -> Iterator[Problem]:
+    """The problem, with its backend's threads and settings for as long as it is in use."""
+    with dataset.backend.session(dataset.settings.threads):
+        problem = Problem.of(dataset, model, kind)
+        backend = problem.engine.backend
+        is_the_same = backend.name == dataset.backend.name
+        with nullcontext() if is_the_same else backend.session(pool.size()):
+            yield problem
 
 
-def expected_iterations(settings: Settings, model: Model) -> int:
-    """Of all the starts together."""
-    usual = min(_USUAL_ITERATIONS, sum(map(math.prod, model.block_shapes)))
-    per_start = min(settings.max_iter, usual) if settings.tol else settings.max_iter
-    return (per_start + 1) * settings.n_starts
+def _expected_iterations(settings: Settings, model: Model) -> int:
+    """Of all the starts together. A short run counts as a usual one, so it keeps its kernels."""
+    if not settings.max_iter:
+        return 1
+    usual = min(_USUAL_ITERATIONS, model.entries)
+    return settings.n_starts * (usual if settings.tol else max(usual, settings.max_iter))
 
 
-def prepare(data: Surveyed, model: Model, divergence: Divergence, settings: Settings) -> Prepared:
-    survey, floor = data.survey, settings.floor
-    survey.check(settings.alpha, settings.beta, floor)
+def _unit_for(survey: Survey, divergence: Divergence, floor: float | None) -> float:
     typical = max((survey.total + survey.below_zero) / max(survey.nonzeros, 1), floor or 0) or 1.0
     if not math.isfinite(typical):
         raise ValueError("The sum of x overflows float64. Divide x by a constant.")
@@ -107,17 +120,4 @@ def prepare(data: Surveyed, model: Model, divergence: Divergence, settings: Sett
     # Moderate scales are left alone, which saves a division per cell.
     reach = exponent * max(2, abs(divergence.beta), divergence.alpha, 1 - divergence.low)
     moderate = -6 <= reach <= (20 if divergence.backend.precision == "float32" else 60)
-    unit = 1.0 if moderate else 2.0 ** min(exponent, 1023)
-    mean = max(survey.mean, floor or 0)
-    method = method_for(settings, model, survey, data.weighted)
-    prices = Prices.of(model, divergence, survey, with_newton=method in ("auto", "newton"))
-    methods = Choice(method, method)
-    if method == "newton":
-        remedy = "method='newton' needs that for its Hessians. Use method='jcomm'."
-        fits_in_memory((int(prices.hessian_entries),), 8, remedy)
-    elif method == "auto":
-        methods = Choice.of(prices, model, is_sharded=not isinstance(data, LocalData))
-    fusing = Fusing(settings.fuse, expected_iterations(settings, model))
-    curved = methods.expects_newton
-    layout = data.build(Target(divergence, model, settings.layout, unit, floor, fusing, curved))
-    return Prepared(layout, model, survey, unit, mean, methods, prices.nanoseconds)
+    return 1.0 if moderate else 2.0 ** min(exponent, 1023)

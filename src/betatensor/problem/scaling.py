@@ -1,112 +1,99 @@
-"""Starting points: random ones, and their scaling for the solver."""
+"""Between the user's scale and the solver's, where every block is near 1 and so is the data."""
 
+import functools
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..backends import Array, Backend, Blocks, to_numpy
-from ..backends.numpy import NumpyBackend
+from ..backends import Array, Blocks
 from ..model import Model
-from ..model.moments import Moments
+from ..model.einsum import without
 from ..solver.updates.penalty import Penalty
-from .problem import Prepared
-from .task import Strengths, Unknowns
+from ..solver.updates.scales import Scales
+from .blocks import HOST, HostBlocks, even_shares
+from .problem import Problem
+from .task import Task
 
-HostBlocks = list[NDArray[np.float64]]
-
-_HOST = NumpyBackend("float64")
 _BALANCING_STEPS = 10  # one is exact for CP, unless a block has both penalties
-_OUT_OF_RANGE = "At the scale of x, the penalties overflow {}. Lower l1 and ridge, or rescale x."
+_UNEVEN = 8  # binary digits between two columns, below which they are left as they are
+_OUT_OF_RANGE = "At the scale of x, the penalties overflow {}. Lower them, or rescale x."
 
 
-def host_blocks(blocks: Iterable[Array]) -> HostBlocks:
-    return [np.asarray(to_numpy(block), np.float64) for block in blocks]
+class Scaling:
+    """It multiplies by powers of two, which change no digit. It holds no block that is free."""
 
+    def __init__(self, problem: Problem, task: Task) -> None:
+        self._problem, self._task, self._backend = problem, task, problem.engine.backend
+        self.penalty: Penalty | None = None  # on the solver's blocks, in the unit of its loss
+        self.fixed = tuple(self._backend.floats(mask) if mask.ndim else None for mask in task.fixed)
 
-def total_of(model: Model, blocks: HostBlocks) -> float:
-    """The sum of the model's cells."""
-    return float(Moments(_HOST, model).total(tuple(blocks)))
+    def for_the_solver(self, start: HostBlocks, eps: float) -> Blocks:
+        """Its first call decides the scales."""
+        task, floats, unit_length = self._task, self._backend.floats, []
+        self._given = {k: floats(start[k]) for k, mask in enumerate(task.fixed) if mask.any()}
+        if task.strengths:
+            penalty = _penalty_for(task, start)
+            start = _balanced(penalty, _without_zeros(start, task, eps))
+            unit_length = penalty.scales.at_unit_length
+        self._by_column = _column_exponents(task, start, unit_length)
+        start = list(map(_divided, start, self._by_column))
+        self._by_block = _block_exponents(start, self._problem.unit, unit_length)
+        start = _without_zeros(list(map(_divided, start, self._by_block)), task, eps)
+        if task.strengths:
+            self.penalty = self._in_solver_units(penalty)
+        return tuple(map(floats, start))
 
-
-def scaled_to_mean(
-    model: Model, blocks: HostBlocks, free: Sequence[int], mean: float
-) -> HostBlocks:
-    """Scale the `free` blocks so that the model's cells have this mean."""
-    total = total_of(model, blocks)
-    if not total:
-        return blocks
-    # The power of two goes in whole, so that scaled data starts from the same digits.
-    mantissa, exponent = math.frexp(mean * (float(math.prod(model.shape)) / total))
-    scaled = list(blocks)
-    for k, share in zip(free, _shares(exponent, len(free)), strict=True):
-        scaled[k] = np.ldexp(blocks[k] * mantissa ** (1 / len(free)), share)
-    return scaled
-
-
-@dataclass(frozen=True)
-class Start:
-    """Blocks as the solver holds them: of like size, and modelling the data in its unit."""
-
-    backend: Backend
-    blocks: Blocks
-    exponents: tuple[int, ...]  # the powers of two that lead back to the user's scale
-    fixed: dict[int, Any]
-    pins: dict[int, tuple[Array, Array]]  # which entries of a free block are fixed, and at what
-    penalty: Penalty | None  # on these blocks, in the unit of the layout's loss
-
-    @classmethod
-    def of(cls, problem: Prepared, given: HostBlocks, unknowns: Unknowns, eps: float) -> "Start":
-        backend, free = problem.layout.divergence.backend, unknowns.free
-        blocks, penalty, held = list(given), None, []
-        if unknowns.strengths:
-            penalty = Penalty.of(_HOST, problem.model, unknowns, given)
-            held = penalty.scales.held
-            blocks = _balanced(penalty, _without_zeros(blocks, unknowns, eps))
-
-        exponents = _exponents(blocks, problem.unit, held)
-        blocks = [np.ldexp(block, -e) for block, e in zip(blocks, exponents, strict=True)]
-        blocks = _without_zeros(blocks, unknowns, eps)
-        fixed = {k: backend.floats(block) for k, block in enumerate(given) if k not in free}
-        penalty = penalty and _in_solver_units(penalty, problem, exponents)
-        pins = {
-            k: (backend.adopt(mask), backend.floats(given[k])) for k, mask in unknowns.pins.items()
-        }
-        return cls(backend, tuple(map(backend.floats, blocks)), exponents, fixed, pins, penalty)
-
-    @property
-    def movable(self) -> tuple[Array | None, ...]:
-        """For each block that is free in part, 1 where an entry is free and 0 where it is fixed."""
-        xp, masks = self.backend.xp, {k: mask for k, (mask, _) in self.pins.items()}
-        return tuple(
-            xp.astype(~masks[k], block.dtype) if k in masks else None
-            for k, block in enumerate(self.blocks)
-        )
-
-    def restored(self, blocks: Blocks) -> list[Any]:
-        """Later iterates at the user's scale."""
-        with np.errstate(over="ignore"):
-            restored = [
-                self.fixed[k] if k in self.fixed else block * 2.0**exponent
-                for k, (block, exponent) in enumerate(zip(blocks, self.exponents, strict=True))
-            ]
-        for k, (is_fixed, values) in self.pins.items():
-            restored[k] = self.backend.xp.where(is_fixed, values, restored[k])
+    def for_the_user(self, blocks: Blocks) -> list[Array]:
+        xp, restored = self._backend.xp, []
+        for k, block in enumerate(blocks):
+            with np.errstate(over="ignore"):
+                block = block * 2.0 ** self._by_block[k]
+                block = block if (factors := self._factors[k]) is None else block * factors
+            if (fixed := self.fixed[k]) is not None:
+                block = xp.where(fixed > 0, self._given[k], block)
+            restored.append(block if k in self._task.free else self._given[k])
         return restored
 
+    @functools.cached_property
+    def _factors(self) -> list[Array | None]:
+        """The scales of the columns, and 0 for a slice of which nothing is observed."""
+        model, factors = self._task.model, [2.0**exponents for exponents in self._by_column]
+        for mode, slices in self._problem.survey.empty_slices(model.shape).items():
+            is_observed = np.isin(np.arange(model.shape[mode]), slices, invert=True)
+            for k in model.holders(mode):
+                factors[k] = factors[k] * _along(model, k, model.modes[mode], is_observed)
+        return [self._backend.floats(scales) if np.ndim(scales) else None for scales in factors]
 
-def _without_zeros(blocks: HostBlocks, unknowns: Unknowns, eps: float) -> HostBlocks:
-    lifted = list(blocks)
-    for k in unknowns.free:
-        bound = eps * (blocks[k].max() or 1.0)
-        # A fit's entries can sit somewhat under today's bound, and must resume unchanged.
-        if blocks[k].min() < (least := bound / 2**16):
-            is_low = (blocks[k] < least) & ~unknowns.pins.get(k, np.False_)
-            lifted[k] = np.where(is_low, bound, blocks[k])
-    return lifted
+    def _in_solver_units(self, penalty: Penalty) -> Penalty:
+        floats, divergence = self._backend.floats, self._problem.layout.divergence
+
+        def converted(exponents: Any, strength: Any, degree: int) -> Array:
+            with np.errstate(all="ignore"):
+                strength = np.ldexp(strength, degree * exponents) / self._problem.true_loss(1.0)
+            if not np.max(strength) < divergence.tiny**-0.7:
+                raise ValueError(_OUT_OF_RANGE.format(self._backend.precision))
+            return floats(strength)
+
+        strengths = tuple(
+            given.converted(functools.partial(converted, self._by_block[k] + self._by_column[k]))
+            for k, given in enumerate(penalty.strengths)
+        )
+        fixed = tuple(None if mask is None else floats(mask) for mask in penalty.fixed)
+        return Penalty(self._backend, penalty.scales, strengths, fixed)
+
+
+def _penalty_for(task: Task, start: HostBlocks) -> Penalty:
+    positive = [mask & (block > 0) for mask, block in zip(task.fixed, start, strict=True)]
+    fixed = tuple(
+        mask.astype(float) if k in task.free and mask.any() else None
+        for k, mask in enumerate(positive)
+    )
+    # A block that can take any scale is the better one to receive it.
+    penalised = [k for k in task.free if task.strengths[k].any]
+    penalised.sort(key=lambda k: fixed[k] is not None)
+    return Penalty(HOST, Scales.of(task.model, task.free, penalised), task.strengths, fixed)
 
 
 def _balanced(penalty: Penalty, blocks: HostBlocks) -> HostBlocks:
@@ -119,34 +106,55 @@ def _balanced(penalty: Penalty, blocks: HostBlocks) -> HostBlocks:
     return list(balanced)
 
 
-def _exponents(blocks: HostBlocks, unit: float, held: Sequence[int]) -> tuple[int, ...]:
-    """Held blocks keep their unit length."""
-    sizes = {k: math.frexp(block.max())[1] for k, block in enumerate(blocks) if k not in held}
-    shares = _shares(sum(sizes.values()) - round(math.log2(unit)), len(sizes))
+def _without_zeros(blocks: HostBlocks, task: Task, eps: float) -> HostBlocks:
+    lifted = list(blocks)
+    for k in task.free:
+        bound = eps * (blocks[k].max() or 1.0)
+        # A fit's entries can sit somewhat under today's bound, and must resume unchanged.
+        if blocks[k].min() < (least := bound / 2**16):
+            lifted[k] = np.where((blocks[k] < least) & ~task.fixed[k], bound, blocks[k])
+    return lifted
+
+
+def _column_exponents(task: Task, blocks: HostBlocks, kept: Sequence[int]) -> list[Any]:
+    """Bounds are set for a whole block, so its columns must not differ by their units.
+
+    Each component's true size goes evenly to the blocks that are free.
+    """
+    model, exponents = task.model, list[Any]([0] * len(blocks))
+    for index in without(model.indices_of(range(len(blocks))), model.modes):
+        sizes = {}
+        for k, term in enumerate(model.terms):
+            if index in term and k not in kept:
+                # Under a penalty, the free entries have been given their scales already.
+                block = blocks[k] * task.fixed[k] if task.strengths else blocks[k]
+                sizes[k] = _column_sizes(_divided(block, exponents[k]), term.index(index))
+        takers = [k for k in sizes if k in task.free] or list(sizes)
+        shares = dict(zip(takers, even_shares(sum(sizes.values()), len(takers)), strict=True))
+        for k, size in sizes.items():
+            if np.any(shift := _UNEVEN * (size - shares.get(k, 0))):
+                exponents[k] = exponents[k] + _along(model, k, index, shift)
+    return exponents
+
+
+def _column_sizes(block: Any, axis: int) -> Any:
+    """How many times `_UNEVEN` each column lies below the largest, as a negative number."""
+    sums = np.moveaxis(block, axis, 0).reshape(block.shape[axis], -1).sum(axis=1)
+    digits = np.frexp(np.where(sums > 0, sums, sums.max()))[1]
+    return -((digits.max() - digits) // _UNEVEN)
+
+
+def _block_exponents(blocks: HostBlocks, unit: float, kept: Sequence[int]) -> list[int]:
+    sizes = {k: math.frexp(block.max())[1] for k, block in enumerate(blocks) if k not in kept}
+    shares = even_shares(sum(sizes.values()) - round(math.log2(unit)), len(sizes))
     exponents = {k: size - share for (k, size), share in zip(sizes.items(), shares, strict=True)}
-    return tuple(exponents.get(k, 0) for k in range(len(blocks)))
+    return [exponents.get(k, 0) for k in range(len(blocks))]
 
 
-def _in_solver_units(penalty: Penalty, problem: Prepared, exponents: Sequence[int]) -> Penalty:
-    divergence = problem.layout.divergence
-
-    def converted(strength: Any, exponent: int) -> Any:
-        if strength is None:
-            return None
-        with np.errstate(all="ignore"):
-            strength = np.ldexp(strength, exponent) / problem.true_loss(1.0)
-        if not np.max(strength) < divergence.tiny**-0.7:
-            raise ValueError(_OUT_OF_RANGE.format(divergence.backend.precision))
-        return divergence.backend.floats(strength)
-
-    strengths = tuple(
-        Strengths(converted(l1, exponent), converted(ridge, 2 * exponent))
-        for (l1, ridge), exponent in zip(penalty.strengths, exponents, strict=True)
-    )
-    backend = divergence.backend
-    anchors = tuple(None if own is None else backend.floats(own) for own in penalty.anchors)
-    return Penalty(backend, penalty.scales, strengths, anchors)
+def _divided(block: Any, exponents: Any) -> Any:
+    return np.ldexp(block, -exponents) if np.ndim(exponents) or exponents else block
 
 
-def _shares(total: int, count: int) -> list[int]:
-    return [(total + k) // count for k in range(count)]
+def _along(model: Model, k: int, index: str, values: Any) -> Any:
+    """`values` over one index, shaped to broadcast to block `k`."""
+    return values.reshape([-1 if other == index else 1 for other in model.terms[k]])

@@ -1,49 +1,75 @@
-"""Which blocks a fit may change, and how strongly each is penalised."""
+"""What is asked of the data: a model, what is known of it, and the penalties on the rest."""
 
+import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..checks import mode_number
+from ..inputs.source import Slices
 from ..model import Model
-from ..options import Settings
+from ..settings import Settings
+from ..solver.updates.strengths import Strengths
+from .blocks import HostBlocks, Mask
+from .names import Names
 
 
-class Strengths(NamedTuple):
-    """Of one block: each a number, or an array that broadcasts to it. None is no penalty."""
-
-    l1: Any = None
-    ridge: Any = None
-
-    @property
-    def any(self) -> bool:
-        return self.l1 is not None or self.ridge is not None
-
-
-class Unknowns(NamedTuple):
-    free: tuple[int, ...]
+@dataclass(frozen=True, eq=False)
+class Task:
+    model: Model
+    fixed: tuple[Mask, ...]  # for each block: one truth for all its entries, or a mask of them
+    given: HostBlocks | None = None  # NaN where a start is to be drawn
     strengths: tuple[Strengths, ...] = ()  # of each block; empty if none has a penalty
-    pins: Mapping[int, NDArray[np.bool_]] = {}  # the fixed entries of blocks that are free in part
+    names: Names | None = None  # of the components
 
     @classmethod
-    def of(
-        cls,
-        free: Sequence[int],
-        strengths: Sequence[Strengths],
-        pins: Mapping[int, NDArray[np.bool_]] | None = None,
-    ) -> "Unknowns":
-        penalised = tuple(strengths) if any(own.any for own in strengths) else ()
-        return cls(tuple(free), penalised, pins or {})
+    def to_judge(cls, model: Model) -> "Task":
+        return cls(model, (np.array(True),) * len(model.terms))
+
+    @functools.cached_property
+    def free(self) -> tuple[int, ...]:
+        """The blocks that may change, in whole or in part."""
+        return tuple(k for k, mask in enumerate(self.fixed) if not mask.all())
+
+    def only_for(self, k: int) -> "Task":
+        """With all other blocks fixed."""
+        fixed = tuple(mask if j == k else np.array(True) for j, mask in enumerate(self.fixed))
+        strengths = [given if j == k else Strengths() for j, given in enumerate(self.strengths)]
+        return replace(self, fixed=fixed, strengths=if_any(strengths))
+
+    def at(self, slices: Slices) -> "Task":
+        """For some slices of the data."""
+        model, shape = self.model, enumerate(self.model.shape)
+        return replace(
+            self,
+            model=model.resized([len(slices[m]) if m in slices else n for m, n in shape]),
+            fixed=tuple(rows_at(model, self.fixed, slices)),
+            given=self.given and rows_at(model, self.given, slices),
+        )
+
+
+def rows_at(model: Model, blocks: Sequence[Any], slices: Slices) -> list[Any]:
+    """The parts of the blocks that these slices of the data depend on."""
+    parts = list(blocks)
+    for mode, rows in slices.items():
+        for k in model.holders(mode):
+            if parts[k].ndim:
+                parts[k] = parts[k].take(rows, model.terms[k].index(model.modes[mode]))
+    return parts
+
+
+def if_any(strengths: Sequence[Strengths]) -> tuple[Strengths, ...]:
+    return tuple(strengths) if any(of_block.any for of_block in strengths) else ()
 
 
 def strengths_for(
     model: Model, settings: Settings, mode_names: Sequence[str] | None, free: Sequence[int]
 ) -> list[Strengths]:
-    l1 = _strengths("l1", settings.l1, model, mode_names, free)
-    ridge = _strengths("ridge", settings.ridge, model, mode_names, free)
-    return [Strengths(l1.get(k) or None, ridge.get(k) or None) for k in range(len(model.terms))]
+    by_kind = [_strengths(*item, model, mode_names, free) for item in settings.penalties.items()]
+    blocks = range(len(model.terms))
+    return [Strengths(*(given.get(k) or None for given in by_kind)) for k in blocks]
 
 
 def _strengths(

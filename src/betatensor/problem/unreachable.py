@@ -1,4 +1,4 @@
-"""Cells that fixed entries cannot model. Below β = α, one of them can outweigh all the others."""
+"""Cells that fixed entries cannot model. Up to β = α, one of them can outweigh all the others."""
 
 import dataclasses
 import math
@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..backends import Array, beside
-from ..backends.numpy import NumpyBackend
 from ..inputs.boxes import boxes
 from ..inputs.listing import listing_of
 from ..inputs.source import Source
@@ -17,62 +16,69 @@ from ..messages import counted, warn
 from ..model import Model
 from ..model.evaluation import at_cells, whole
 from ..sparse_tensor import SparseTensor
-from .dataset import Data
-from .scaling import HostBlocks, scaled_to_mean
-from .starts.start import Task
-from .task import Unknowns
+from .blocks import HOST, HostBlocks, scaled_to_mean
+from .dataset import Dataset
+from .task import Task
 
-# A cell is out of reach where the average model is below both of these shares.
-_OF_THE_MEAN, _OF_THE_CELL = 1e-4, 1e-3
-_HOST = NumpyBackend("float64")
+# A cell is out of reach where the average model is below these shares of the mean and of the cell.
+# At β = α its loss grows only with the logarithm, so there the first is smaller.
+OF_THE_MEAN, _OF_THE_MEAN_AT_ALPHA, _OF_THE_CELL = 1e-4, 1e-6, 1e-3
+_FEW_CELLS = 2**20
 
 
-def within_reach(data: Data, task: Task) -> Data:
-    """`data`, with any cells that no choice of the free blocks can model made unobserved."""
-    settings, source, survey = data.settings, data.source, data.survey
-    model, unknowns = task.model, task.unknowns
-    is_fixed_in_part = unknowns.pins or 0 < len(unknowns.free) < len(model.terms)
-    if settings.beta >= settings.alpha or task.given is None or not is_fixed_in_part:
-        return data
-    blocks = [np.nan_to_num(block, nan=1.0) for block in task.given]
-    survey.check(settings.alpha, settings.beta, settings.floor)
-    reach = _Reach.of(model, blocks, unknowns, survey.mean)
+def reachable(dataset: Dataset, task: Task, warns: bool = True) -> Dataset:
+    """`dataset`, with any cells that no choice of the free entries can model made unobserved."""
+    settings, source = dataset.settings, dataset.source
+    if settings.beta > settings.alpha or not any(mask.any() for mask in task.fixed):
+        return dataset
+    dataset.check()
+    share = OF_THE_MEAN if settings.beta < settings.alpha else _OF_THE_MEAN_AT_ALPHA
+    reach = _Reach.of(task, dataset.survey.mean, share)
+    if reach.is_everywhere:
+        return dataset
     count, hidden = _hiding_listed(source, reach) if source.is_listed else _hiding(source, reach)
-    if count in (0, survey.observed):
-        return data
-    warn(
-        "The fixed factors or core make the model nearly zero at "
-        f"{counted(count, 'positive cell')}, which would dominate the loss, so the fit leaves them "
-        "out. To model them, fit this data again with nothing fixed."
-    )
-    return Data(hidden, settings)
+    if count in (0, dataset.survey.observed):
+        return dataset
+    if warns:
+        warn(
+            "The fixed factors or core make the model nearly zero at "
+            f"{counted(count, 'positive cell')}, which would dominate the loss, so this call "
+            "leaves them out. To model them, fit this data again with nothing fixed."
+        )
+    return Dataset(hidden, settings, reused=True)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Reach:
-    """The model with its free blocks averaged over their own modes, at the mean of the data."""
+    """The model with all free entries alike, at the mean of the data."""
 
-    model: Model
+    model: Model  # a mode has length 1 if nothing that is fixed varies along it
     blocks: HostBlocks
-    mean: float
+    least: float
 
     @classmethod
-    def of(cls, model: Model, blocks: HostBlocks, unknowns: Unknowns, mean: float) -> "_Reach":
-        free, pins = unknowns.free, unknowns.pins
-        wholly_free = set(free) - pins.keys()
-        is_own = {m: set(model.holders(i)) <= wholly_free for i, m in enumerate(model.modes)}
-        averaged = list(blocks)
-        for k in free:
-            axes = tuple(axis for axis, index in enumerate(model.terms[k]) if is_own.get(index))
-            # A free entry can grow, so its being zero puts nothing out of reach.
-            growth = (blocks[k].mean() or 1.0) / 100 * ~pins.get(k, np.False_)
-            averaged[k] = blocks[k].mean(axes, keepdims=True) + growth
-        shape = [1 if is_own[mode] else model.sizes[mode] for mode in model.modes]
-        small = model.resized(shape)
-        return cls(small, scaled_to_mean(small, averaged, free, mean), mean)
+    @np.errstate(under="ignore")
+    def of(cls, task: Task, mean: float, share: float) -> "_Reach":
+        assert task.given is not None
+        model, blocks = task.model, []
+        lengths = enumerate(model.shape)
+        shape = [n if any(task.fixed[k].any() for k in model.holders(m)) else 1 for m, n in lengths]
+        model, axis = model.resized(shape), 0 if model.kind == "cp" else None
+        for k, (fixed, given) in enumerate(zip(task.fixed, task.given, strict=True)):
+            known = np.nan_to_num(given) if fixed.any() else np.zeros(model.block_shapes[k])
+            # The units of CP's columns are arbitrary. A free entry can match the largest of them.
+            largest = known.max(axis)
+            blocks.append(np.where(fixed, known / np.where(largest > 0, largest, 1), 1.0))
+        return cls(model, scaled_to_mean(model, blocks, range(len(blocks)), mean), share * mean)
+
+    @property
+    def is_everywhere(self) -> bool:
+        """Whether that is plain without a look at the data."""
+        is_small = math.prod(self.model.shape) <= _FEW_CELLS
+        return is_small and whole(HOST, self.model, tuple(self.blocks)).min() >= self.least
 
     def excludes(self, x: Array, y: Array) -> Array:
-        return (y < _OF_THE_MEAN * self.mean) & (y / _OF_THE_CELL < x)
+        return (y < self.least) & (y / _OF_THE_CELL < x)
 
     def in_box(self, corner: Sequence[int], shape: Sequence[int]) -> NDArray[Any]:
         spans, lengths = {}, []
@@ -84,11 +90,11 @@ class _Reach:
             block[tuple(spans.get(index, slice(None)) for index in term)]
             for block, term in zip(self.blocks, self.model.terms, strict=True)
         )
-        return whole(_HOST, self.model.resized(lengths), tuple(parts))
+        return whole(HOST, self.model.resized(lengths), tuple(parts))
 
     def at(self, cells: NDArray[np.int64]) -> NDArray[Any]:
         varies = np.array(self.model.shape) > 1
-        return at_cells(_HOST, self.model, tuple(self.blocks), cells * varies)
+        return at_cells(HOST, self.model, tuple(self.blocks), cells * varies)
 
 
 def _hiding_listed(source: Source, reach: _Reach) -> tuple[int, Source]:

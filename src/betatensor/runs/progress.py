@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from ..options import Settings
+from ..settings import Settings
 
 
 class Progress:

@@ -1,80 +1,123 @@
-"""The course of one start."""
+"""One start on its way through the solver, and what is left of it at the end."""
 
-import copy
 import math
-from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..backends import to_numpy
+from ..backends import Array, to_numpy
 from ..model import Model
-from ..problem.problem import TrueLoss
-from ..problem.scaling import Start
-from ..solver.iteration.loop import Iterate, Records
+from ..problem.blocks import Floats, HostBlocks
+from ..problem.problem import Problem
+from ..problem.scaling import Scaling
+from ..problem.task import Task
+from ..settings import Settings
+from ..solver.iteration.loop import Iterate, Loop, Records
+from ..solver.iteration.stepper import Stepper
+from ..solver.iteration.stopping import Stop
+from ..solver.updates.rule import Rule
 
 UNFINISHED = "unfinished"
 OVERFLOW = "The fit overflows at the scale of x. Divide x by a constant, or use dtype='float64'."
 
 
-@dataclass
-class Run:
-    """It is whole after each iterate, so it can be saved any time. It does not hold the data."""
+class Outcome(NamedTuple):
+    """A run's blocks and history at the user's scale. It holds no data, and can be pickled."""
 
-    number: int  # in the order in which the starts were drawn
-    start: Start
+    standing: tuple[float, int]  # the objective, in a unit where it cannot underflow; the number
     model: Model
+    blocks: list[Array]
+    losses: Floats
+    objectives: Floats
+    seconds: Floats
+    method: str
+    stop_reason: str
     n_observed: int
-    fused: bool
-    true_loss: TrueLoss
-    records: Records = field(default_factory=lambda: Records([], [], []))
-    latest: Iterate | None = None
-    stop_reason: str = UNFINISHED
-
-    def snapshot(self) -> "Run":
-        """It stays at this iterate, while another thread may go on."""
-        return copy.copy(self)
-
-    def reach(self, iterate: Iterate, records: Records) -> None:
-        for own, more in zip(self.records, records, strict=True):
-            own += more
-        self.latest = iterate
+    is_fused: bool
 
     @property
-    def count(self) -> int:
-        """Of its iterates. An interrupt can leave more records."""
-        return self.latest.number + 1 if self.latest else 0
-
-    @np.errstate(all="ignore")
-    def history(self) -> tuple[NDArray[np.float64], ...]:
-        """Its records, at the scale of the data."""
-        losses, objectives, seconds = (np.array(own[: self.count]) for own in self.records)
-        return self.true_loss(losses), self.true_loss(objectives), seconds
+    def number(self) -> int:
+        return self.standing[1]
 
     @property
     def loss(self) -> float:
-        return self.true_loss(self.latest.loss) if self.latest else math.inf
+        return float(self.losses[-1])
+
+
+class Run:
+    """It is whole after each iterate, so any thread can take its outcome at any time."""
+
+    latest: Iterate
+
+    def __init__(
+        self, problem: Problem, task: Task, settings: Settings, start: HostBlocks, number: int = 0
+    ) -> None:
+        self.problem, self.task, self.settings, self.number = problem, task, settings, number
+        self.stop_reason, self.gain, self._records = UNFINISHED, math.inf, Records([], [], [])
+        self._scaling = Scaling(problem, task)
+        rule, newton_price = _rule_for(problem, task, settings)
+        blocks = self._scaling.for_the_solver(start, rule.eps)
+        rule = rule._replace(penalty=self._scaling.penalty, fixed=self._scaling.fixed)
+        self._removed_below = 100 * rule.eps  # a block that a penalty has pressed to its bound
+        stop = Stop(settings.max_iter, settings.tol, problem.negligible_loss)
+        self._loop = Loop(Stepper(problem.engine, problem.layout, rule), blocks, stop, newton_price)
+
+    def advance(self, seconds: float, pause: float) -> int:
+        """Make one iterate, or as many as `Loop.advance` can. Return their number."""
+        iterate, records = self._loop.advance(seconds, pause)
+        if not math.isfinite(self.problem.true_loss(iterate.objective)):
+            raise FloatingPointError(OVERFLOW)
+        for kept, more in zip(self._records, records, strict=True):
+            kept += more
+        self.latest, self.gain = iterate, iterate.gain
+        return len(records.losses)
 
     @property
-    def method(self) -> str | None:
-        return self.latest and self.latest.method
+    def standing(self) -> tuple[float, int]:
+        """Perfect fits differ only by rounding, so among those the number decides."""
+        return max(self.latest.objective, self.problem.negligible_loss), self.number
 
     @property
-    def scaled_objective(self) -> float:
-        """In the solver's unit, where it cannot underflow."""
-        return self.latest.objective if self.latest else math.inf
+    def loss(self) -> float:
+        return self.problem.true_loss(self.latest.loss)
 
-    def blocks(self) -> list[Any]:
-        """Stored as the passes prefer them."""
-        return list(map(self.start.backend.handed_back, self._restored()))
+    def blocks(self) -> list[Array]:
+        """At the user's scale, and stored as the passes prefer them."""
+        restored = self._scaling.for_the_user(self.latest.blocks)
+        return list(map(self.problem.engine.backend.handed_back, restored))
 
-    def result(self) -> list[Any]:
-        """The blocks, stored row by row."""
-        backend, blocks = self.start.backend, self._restored()
+    @np.errstate(all="ignore")
+    def outcome(self) -> Outcome:
+        problem, backend, latest = self.problem, self.problem.engine.backend, self.latest
+        blocks = self._scaling.for_the_user(latest.blocks)
         if not all(np.isfinite(to_numpy(block)).all() for block in blocks):
             raise FloatingPointError(OVERFLOW)
-        return [backend.handed_back(backend.compact(block, block.shape)) for block in blocks]
+        for k, strengths in enumerate(self.task.strengths):
+            if strengths.any and to_numpy(latest.blocks[k]).max() <= self._removed_below:
+                blocks[k] = 0 * blocks[k]
+        # An interrupt can leave more records than iterates.
+        losses, objectives, seconds = (np.array(r[: latest.number + 1]) for r in self._records)
+        return Outcome(
+            standing=self.standing,
+            model=problem.model,
+            blocks=[backend.handed_back(backend.compact(block, block.shape)) for block in blocks],
+            losses=problem.true_loss(losses),
+            objectives=problem.true_loss(objectives),
+            seconds=seconds,
+            method=latest.method,
+            stop_reason=self.stop_reason,
+            n_observed=problem.survey.observed,
+            is_fused=problem.engine.is_fused,
+        )
 
-    def _restored(self) -> list[Any]:
-        return self.start.restored(self.latest.blocks if self.latest else self.start.blocks)
+
+def _rule_for(problem: Problem, task: Task, settings: Settings) -> tuple[Rule, float]:
+    """With the price at which Newton may take over."""
+    # A zero cell costs about eps^β. Where that allows, float32 keeps clear of subnormal products.
+    is_coarse = problem.engine.backend.precision == "float32" and settings.beta >= 1
+    eps = settings.eps or (1e-10 if is_coarse else 1e-16)
+    method, for_one_factor, newton_price = problem.methods
+    rule = Rule(problem.model, method, settings.inner_sweeps, settings.extrapolate, eps, task.free)
+    if rule.moves_one_factor:
+        rule, newton_price = rule._replace(method=for_one_factor), math.inf
+    return rule._replace(has_early_floor=rule.relaxes and settings.eps is None), newton_price

@@ -1,6 +1,6 @@
-"""Choosing a rank from the loss on held-out data. Released pickles look for their class here."""
+"""Choosing a rank from the loss on held-out data."""
 
+from .fitting import select_rank
 from .result import RankSelection
-from .search import select_rank
 
 __all__ = ["RankSelection", "select_rank"]

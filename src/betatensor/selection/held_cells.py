@@ -34,22 +34,26 @@ class Runs(NamedTuple):
             numbers = np.arange(n) // lengths[mode] if mode in lengths else rng.permutation(n)
             codes.append((numbers % _PARTS).astype(np.uint8))
         # Start from a random cell, so that even a few runs have one that is held out.
-        start = sum(int(rng.choice(own)) for own in codes)
+        start = sum(int(rng.choice(of_mode)) for of_mode in codes)
         codes[0] = (codes[0] + -start % _PARTS) % _PARTS
         return cls(codes)
 
     def at(self, coords: NDArray[np.int64]) -> Any:
-        return sum(own[c] for own, c in zip(self.codes, coords.T, strict=True)) % _PARTS == 0
+        return sum(codes[c] for codes, c in zip(self.codes, coords.T, strict=True)) % _PARTS == 0
 
     def mask_for(self, source: Source, along: Mapping[int, int]) -> Any:
         """A dense array that broadcasts to the data, in chunks if that is."""
         modes, total = range(len(source.shape)), np.uint8(0)
         varying = _few_modes(source.shape, along) if source.is_listed else modes
         for mode in modes:
-            own: Any = self.codes[mode] if mode in varying else self.codes[mode][:1]
+            codes: Any = self.codes[mode] if mode in varying else self.codes[mode][:1]
             if source.is_sharded:
-                own = require("dask.array", "dask").from_array(own, (source.values.chunks[mode],))
-            total = (total + own[tuple(slice(None) if m == mode else None for m in modes)]) % _PARTS
+                codes = require("dask.array", "dask").from_array(
+                    codes, (source.values.chunks[mode],)
+                )
+            total = (
+                total + codes[tuple(slice(None) if m == mode else None for m in modes)]
+            ) % _PARTS
         return total == 0
 
 

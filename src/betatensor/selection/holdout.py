@@ -11,8 +11,7 @@ from ..backends import beside, is_remote
 from ..extras import require
 from ..inputs.listing import Listing, listing_of
 from ..inputs.source import Source, values_at
-from ..messages import warn
-from ..problem.dataset import Data
+from ..problem.dataset import Dataset
 from ..sparse_tensor import SparseTensor
 from .held_cells import Runs
 
@@ -24,41 +23,36 @@ class Split(NamedTuple):
 
 
 _LEAST_SAMPLED_ZEROS = 10**5
+_MOST_CELLS_OF_A_MASK = 2**20  # up to here, sparse data is split exactly as dense data is
 _TOO_SMALL = "x has too few observed cells to hold some out. Change holdout, or give more data."
 
 
-def split(data: Data, holdout: Any, rng: np.random.Generator) -> Split:
+def split(source: Source, holdout: Any, rng: np.random.Generator) -> Split:
     """`holdout` is as `checked_holdout` gives it."""
-    source, settings = data.source, data.settings
-    # Checked whole, so that errors count every faulty cell and come before any fit.
-    data.survey.check(settings.alpha, settings.beta, settings.floor)
     if isinstance(holdout, float):
-        return _split_at_random(data, holdout, rng)
+        return _split_at_random(source, holdout, rng)
     if isinstance(holdout, Mapping):
         return _hide_runs(source, holdout, rng)
     return _hide_given(source, holdout)
 
 
-def check_parts(whole: Data, train: Data, test: Data) -> None:
-    """Refuse a choice of cells that leaves nothing to score, or no way to predict it."""
-    if not test.survey.observed:
-        raise ValueError(
-            "holdout selects no observed cell of x. Choose other cells, or shorter runs."
-        )
+def without_empty_slices(test: Source, whole: Dataset, train: Dataset, is_given: bool) -> Source:
+    """No fit can predict a slice of which it has seen nothing, so such a slice is not scored."""
     if not train.survey.observed:
         raise ValueError("holdout leaves no cell to fit. It must be True only for cells to score.")
     shape = whole.source.shape
-    before, unscored = whole.survey.empty_slices(shape), test.survey.empty_slices(shape)
+    before = whole.survey.empty_slices(shape)
     for mode, slices in train.survey.empty_slices(shape).items():
-        emptied = np.setdiff1d(slices, before.get(mode, []))
-        if len(emptied):
-            message = (
+        if not len(emptied := np.setdiff1d(slices, before.get(mode, []))):
+            continue
+        if is_given:
+            raise ValueError(
                 f"holdout hides every observed cell of slice {emptied[0]} of mode {mode}, so no "
                 "fit can predict it. Leave some cells of each slice to fit."
             )
-            if len(emptied) + len(unscored.get(mode, ())) == shape[mode]:  # nothing else is scored
-                raise ValueError(message)
-            warn(message)
+        is_kept = np.isin(np.arange(shape[mode]), emptied, invert=True)
+        test = test.observing(is_kept.reshape([-1 if m == mode else 1 for m in range(len(shape))]))
+    return test
 
 
 def _hide_runs(source: Source, lengths: Mapping[int, int], rng: np.random.Generator) -> Split:
@@ -88,23 +82,14 @@ def _lists_observed_cells(source: Source) -> bool:
     return any(isinstance(a, SparseTensor) for a in (source.mask, source.weights))
 
 
-def _split_at_random(data: Data, share: float, rng: np.random.Generator) -> Split:
-    source, settings = data.source, data.settings
-    if not source.is_listed:
-        return _hide_cells(source, share, rng)
-    listing = listing_of(source)
-    if listing.complete:
-        return _hide_listed(source, listing.coords, rng.random(len(listing.coords)) < share)
-    if settings.beta > 0 and settings.floor is None and _counts_rare_events(listing.values):
-        return _thin_counts(source, listing, share, rng)
-    return _punch_holes(source, listing, share, rng)
-
-
-def _counts_rare_events(values: Any) -> bool:
-    """Whole numbers, many of them 1. Thinning cents or seconds would leak each cell's noise."""
-    known = values[~np.isnan(values)].astype(np.float64)
-    whole = np.all(known == np.round(known)) and np.all((known >= 0) & (known < 2**62))
-    return bool(whole and 4 * np.count_nonzero(known == 1) >= len(known))
+def _split_at_random(source: Source, share: float, rng: np.random.Generator) -> Split:
+    """Cells, and never the events of a count: that would leak any noise beyond Poisson's."""
+    if _lists_observed_cells(source):
+        coords = listing_of(source).coords
+        return _hide_listed(source, coords, rng.random(len(coords)) < share)
+    if source.is_listed and math.prod(source.shape) > _MOST_CELLS_OF_A_MASK:
+        return _punch_holes(source, listing_of(source), share, rng)
+    return _hide_cells(source, share, rng)
 
 
 def _hide_cells(source: Source, share: float, rng: np.random.Generator) -> Split:
@@ -122,7 +107,7 @@ def _hide_cells(source: Source, share: float, rng: np.random.Generator) -> Split
 def _hide_dense(source: Source, held: Any) -> Split:
     x = source.values
     with beside(x) as backend:
-        held = backend.place(held, like=x) if is_remote(x) else held
+        held = backend.place(held, like=x) if is_remote(x) else held  # once, for both parts
         return Split(source.observing(~held), [source.observing(held)])
 
 
@@ -131,17 +116,6 @@ def _hide_listed(source: Source, coords: Any, chosen: Any) -> Split:
         raise ValueError(_TOO_SMALL)
     kept, held = _mask_of(coords[~chosen], source), _mask_of(coords[chosen], source)
     return Split(replace(source, mask=kept), [replace(source, mask=held)])
-
-
-def _thin_counts(source: Source, listing: Listing, share: float, rng: np.random.Generator) -> Split:
-    """Splitting Poisson counts event by event gives two independent tensors."""
-    counts = listing.values.astype(np.float64)
-    held = rng.binomial(np.nan_to_num(counts).astype(np.int64), share) + 0 * counts  # NaN stays
-    train, test = (
-        SparseTensor(listing.coords, part, source.shape)
-        for part in (counts - held, held * (1 - share) / share)
-    )
-    return Split(replace(source, values=train), [replace(source, values=test)])
 
 
 def _punch_holes(source: Source, listing: Listing, share: float, rng: np.random.Generator) -> Split:

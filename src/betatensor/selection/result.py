@@ -39,17 +39,8 @@ class RankSelection:
     held_out_loss: NDArray[np.float64]
     train_loss: NDArray[np.float64]
     stability: NDArray[np.float64]
-    _consistency: NDArray[np.float64] | None = None
-    _converged: NDArray[np.bool_] | None = None
-
-    @property
-    def core_consistency(self) -> NDArray[np.float64]:
-        return np.full(len(self.ranks), np.nan) if self._consistency is None else self._consistency
-
-    @property
-    def converged(self) -> NDArray[np.bool_]:
-        # Version 0.1 kept no record, so its pickles report no unfinished fit.
-        return np.ones(len(self.ranks), bool) if self._converged is None else self._converged
+    core_consistency: NDArray[np.float64]
+    converged: NDArray[np.bool_]
 
     @property
     def best_rank(self) -> Rank:

@@ -5,23 +5,27 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..diagnostics.losses import mean_loss
 from ..model import Model
-from ..problem.dataset import Data
-from ..problem.scaling import HostBlocks
-from ..runs.runner import mean_loss
+from ..problem.blocks import HostBlocks, host_blocks
+from ..problem.dataset import Dataset
+from ..runs.run import Outcome
 
 # The background, as shares of the data's mean
 _MOST, _LEAST_BELOW_ALPHA = 0.1, 0.01
 
 
 def held_out_losses(
-    tests: Sequence[Data], model: Model, blocks: HostBlocks, train: Data, train_loss: float
+    tests: Sequence[Dataset], outcome: Outcome, train: Dataset, lacks_reach: bool
 ) -> list[float]:
-    lifted = _lifted(model, blocks, _background(train, train_loss))
+    """A candidate that `lacks_reach` cannot model some cells that another can."""
+    background = _background(train, outcome.loss / outcome.n_observed)
+    background = max(background, lacks_reach * _LEAST_BELOW_ALPHA * train.survey.mean)
+    lifted = _lifted(outcome.model, host_blocks(outcome.blocks), background)
     return [mean_loss(test, *lifted) for test in tests]
 
 
-def _background(train: Data, train_loss: float) -> float:
+def _background(train: Dataset, train_loss: float) -> float:
     """What to add to a model, so that a few held-out counts where it is near 0 do not decide.
 
     Only zeros in the data drive a model there. The background must stay under the noise, or it

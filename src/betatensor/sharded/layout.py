@@ -29,7 +29,6 @@ class ShardedData(NamedTuple):
     shards: Sequence[Task]
     passes: Sequence[worker.Passes]  # of each shard
     threads: int
-    fused: bool
     inputs: Sequence[Array]  # kept alive for shards that are built again in each pass
 
     def arranged(self, block: Array) -> Array:

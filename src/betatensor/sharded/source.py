@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+import sys
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,11 +11,12 @@ import dask
 import dask.array
 import numpy as np
 
-from ..inputs.source import Source, is_sharded
+from ..inputs.containers import is_sharded
+from ..inputs.source import Source
 from ..inputs.survey import Survey
 from ..layouts.base import Layout
-from ..layouts.building import Target
-from ..layouts.engines import Fusing
+from ..layouts.building import Plan
+from ..layouts.engines import Engine
 from ..model import costs
 from ..model.cut import plan_cut
 from ..sparse_tensor import SparseTensor
@@ -26,12 +28,17 @@ from .tasks import Task, compute, task
 _MEMORY_SHARE = 0.5  # of the workers' limits; from 0.6 they spill to disk
 
 
+class _FusedOnWorkers(Engine):
+    """This process still makes the updates, in array operations."""
+
+    is_fused = True
+
+
 class ShardedSource:
     def __init__(self, source: Source, layout: str, threads: int | None, reused: bool) -> None:
         self._source, self._reused = source, reused
         # The workers run many tasks at once, so a task takes one thread unless told otherwise.
         self._threads = threads or 1
-        self.weighted = source.weights is not None
         self._resident = False
         self._boxes, self._chunks, self._inputs = chunk_tasks(source)
         self._keep_chunks_if_they_fit()
@@ -49,23 +56,22 @@ class ShardedSource:
             self._resident = True
             self._chunks, self._inputs = dask.persist(*self._chunks, optimize_graph=False), ()
 
-    def build(self, target: Target) -> Layout:
+    def build(self, plan: Plan) -> tuple[Layout, Engine]:
         self._keep_chunks_if_they_fit()  # the cluster may have grown during the survey
         shapes = [tuple(span.stop - span.start for span in box) for box in self._boxes]
-        largest = target.model.resized(max(shapes, key=math.prod))
+        largest = plan.model.resized(max(shapes, key=math.prod))
         # Every worker compiles for itself, and may be given just one of the chunks.
-        decided = target.decided(plan_cut(largest).cost(costs.ARRAYS) * math.sqrt(len(shapes)))
-        cut = plan_cut(largest, decided.costs)
-        if target.fusing.option is None and decided.fused:
-            target = dataclasses.replace(target, fusing=Fusing.wherever_possible())
-        else:
-            target = decided
+        nanoseconds = plan_cut(largest).cost(costs.ARRAYS) * math.sqrt(len(shapes))
+        chosen = plan.with_best_engine(nanoseconds)
+        cut, is_fused = plan_cut(largest, chosen.costs), chosen.engine.is_fused
+        # A worker may lack what this process has, so it takes kernels wherever it can.
+        plan = dataclasses.replace(plan, iterations=sys.maxsize if is_fused else 0)
         shards = [
             task(
                 worker.build,
                 chunk,
                 survey=dataclasses.replace(survey, unobserved=None),
-                target=dataclasses.replace(target, model=target.model.resized(shape), cut=cut),
+                plan=dataclasses.replace(plan, model=plan.model.resized(shape), cut=cut),
                 resident=self._resident,
                 threads=self._threads,
             )
@@ -75,18 +81,16 @@ class ShardedSource:
             shards = list(dask.persist(*shards, optimize_graph=False))
         if not self._reused:
             self._chunks = ()  # the workers can drop them now
-        return ShardedData(
-            target.divergence,
-            target.model,
+        layout = ShardedData(
+            plan.divergence,
+            plan.model,
             self._boxes,
             shards,
-            compute(
-                [task(worker.passes, shard, blocks=len(target.model.terms)) for shard in shards]
-            ),
+            compute([task(worker.passes, shard, blocks=len(plan.model.terms)) for shard in shards]),
             self._threads,
-            decided.fused,
             self._inputs,
         )
+        return layout, (_FusedOnWorkers if is_fused else Engine)(plan.engine.backend)
 
 
 def _fits_on_workers(source: Source) -> bool:

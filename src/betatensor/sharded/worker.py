@@ -14,7 +14,7 @@ from ..inputs.fibres import Unfolding
 from ..inputs.source import Source
 from ..inputs.survey import Survey
 from ..layouts.base import Layout, Products, Request
-from ..layouts.building import Target
+from ..layouts.building import Plan
 from ..layouts.local import LocalData
 from ..model.contraction import Memo
 from .tasks import Sums
@@ -37,14 +37,14 @@ def survey(chunk: tuple[Any, ...], layout: str) -> Survey:
 
 
 def build(
-    chunk: tuple[Any, ...], survey: Survey, target: Target, resident: bool, threads: int
+    chunk: tuple[Any, ...], survey: Survey, plan: Plan, resident: bool, threads: int
 ) -> Layout:
     source = Source.of(*chunk)
-    if target.layout == "auto" and not (resident or source.is_listed):
+    if plan.layout == "auto" and not (resident or source.is_listed):
         # Listing a chunk's nonzeros for a single pass would cost more than it saves.
-        target = dataclasses.replace(target, layout="dense")
+        plan = dataclasses.replace(plan, layout="dense")
     with _working(threads):
-        return LocalData(source, target.layout, survey).build(target)
+        return LocalData(source, plan.layout, survey).build(plan)[0]
 
 
 def unfolded(

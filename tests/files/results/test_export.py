@@ -34,7 +34,7 @@ def test_numbers_are_exact_and_bare(tmp_path, dtype):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
-@pytest.mark.parametrize("content", ["station,v\nA,1\n", '"station",2023,2024\n"A",1,2\n', ""])
+@pytest.mark.parametrize("content", ["station,v\nA,1\n", '"station",2023,2024\n"A",1,2\n', " "])
 def test_other_files_are_not_replaced(tmp_path, content, encoding):
     (data := tmp_path / "station.csv").write_text(content, encoding)
     frame = pd.DataFrame([[1.0]])

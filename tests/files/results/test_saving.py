@@ -237,7 +237,7 @@ def test_an_interrupt_writes_the_checkpoint_and_goes_on(decompose, tmp_path):
 def test_a_fit_that_overflows_leaves_the_checkpoint_alone(tmp_path):
     fit = bt.cp(positive(), 2, max_iter=2, checkpoint=tmp_path / "fit.npz")
     with pytest.raises(FloatingPointError):
-        bt.cp(positive() * 1e200, 2, beta=2, checkpoint=tmp_path / "fit.npz")
+        bt.cp(positive() * 1e200, 2, beta=2, init=fit, checkpoint=tmp_path / "fit.npz")
     assert bt.load(tmp_path / "fit.npz").loss == fit.loss
 
 

@@ -3,7 +3,6 @@
 import functools
 import os
 import stat
-import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -14,8 +13,7 @@ from typing import IO
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     target = Path(path).expanduser().resolve()
-    # Beside the target, because only a rename within one file system is atomic.
-    draft = target.with_name(f".{uuid.uuid4().hex}.partial")
+    draft = _draft_of(target)
     old = target.stat() if target.exists() else None
     # Private from its creation, or a reader could open it before it has the old permissions.
     opener = functools.partial(os.open, mode=0o666 if old is None else 0o600)
@@ -27,8 +25,16 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
             stream.flush()
             os.fsync(stream.fileno())
         draft.replace(target)
+    except OSError as error:  # its own name would be the draft's, or none
+        reason = f"it could not be written ({error.strerror or error})"
+        raise type(error)(error.errno, reason, str(path)) from error
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _draft_of(target: Path) -> Path:
+    """Beside the target, because only a rename within one file system is atomic."""
+    return target.with_name(f".{uuid.uuid4().hex}.partial")
 
 
 def _inherit_access(draft: Path, old: os.stat_result) -> None:
@@ -41,13 +47,20 @@ def _inherit_access(draft: Path, old: os.stat_result) -> None:
         draft.chmod(stat.S_IMODE(old.st_mode))
 
 
+def holds_something(path: str | os.PathLike[str]) -> bool:
+    target = Path(path).expanduser()
+    return target.exists() and target.stat().st_size > 0
+
+
 def check_writable(path: str | os.PathLike[str], name: str) -> None:
     """Refuse a path that could not be written, before the work that it should hold is done."""
     target = Path(path).expanduser().resolve()
     if target.exists() and not target.is_file():
         raise ValueError(f"{name} {str(path)!r} is a folder or a device. Name a file.")
     try:
-        tempfile.TemporaryFile(dir=target.parent).close()
+        # Not `tempfile`, which on Windows tries two billion names in a folder that denies them.
+        (draft := _draft_of(target)).touch(exist_ok=False)
+        draft.unlink()
     except OSError as error:
         raise ValueError(
             f"{name} {str(path)!r} cannot be written: {error.strerror}. "

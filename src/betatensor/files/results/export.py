@@ -9,7 +9,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from .atomic import replacing
+from .atomic import holds_something, replacing
 
 _MONTH = (
     "jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?"
@@ -37,10 +37,17 @@ def write_frames(frames: Mapping[str, Any], folder: str | os.PathLike[str]) -> l
     folder = Path(folder).expanduser()
     paths = [folder / f"{stem}.csv" for stem in _file_stems(frames)]
     for path in paths:
-        if path.exists() and not _is_export(path):
+        if path.is_dir() or (holds_something(path) and not _is_export(path)):
             raise ValueError(
                 f"{path} exists and is not an earlier export, so nothing was written. "
                 "Export to another folder, or move that file."
+            )
+    ours = {path.name.casefold() for path in paths}
+    for path in folder.glob("*.csv"):
+        if path.name.casefold() not in ours and _is_export(path):
+            raise ValueError(
+                f"{path} is from an export of another fit, so nothing was written. Export to "
+                "another folder, or move the earlier files."
             )
     folder.mkdir(parents=True, exist_ok=True)
     # No file is renamed until all are written, so a failure does not mix two fits.

@@ -17,12 +17,12 @@ from ...backends import to_numpy
 from ...checks import real_number, whole_number
 from ...labels import text_labels
 from ...model import Model
-from .atomic import check_writable, replacing
+from ...solver.updates.strengths import PENALTIES, Strengths
+from .atomic import check_writable, holds_something, replacing
 
 FORMAT_KEY = "betatensor_format"
 FORMAT_VERSION = 3
 
-_PENALTIES = ("l1", "ridge")
 _IMPLIED_IN_VERSION_1 = {"alpha": 1.0, "method": None, "penalties": None}
 _IMPLIED_IN_VERSION_2: dict[str, Any] = {"component_names": None, "fixed": []}
 
@@ -39,7 +39,7 @@ def write(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> None:
     strengths = {
         f"{name}_{k}": strength
         for k, pair in enumerate(fields["_strengths"])
-        for name, strength in zip(_PENALTIES, pair, strict=True)
+        for name, strength in zip(PENALTIES, pair, strict=True)
         if strength is not None
     }
     fixed = {k: entries for k, entries in enumerate(fields["_fixed"]) if entries.any()}
@@ -56,7 +56,6 @@ def write(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> None:
         "n_observed": fields["n_observed"],
         "has_weights": fields["_weights"] is not None,
         "mode_names": None if labels is None else list(labels),
-        "lenient": fields["_lenient"],
         "component_names": fields["_names"],
         "fixed": list(fixed),
     }
@@ -93,10 +92,20 @@ def _stored_labels(entries: NDArray[Any], mode: int) -> dict[str, NDArray[Any]]:
 
 def is_saved_fit(path: str | os.PathLike[str]) -> bool:
     try:
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(Path(path).expanduser()) as archive:
             return f"{FORMAT_KEY}.npy" in archive.namelist()
     except _DAMAGE:
         return False
+
+
+def check_replaceable(path: str | os.PathLike[str], name: str) -> None:
+    """An output or a checkpoint replaces nothing but a saved fit, or an empty file."""
+    check_writable(path, name)
+    if holds_something(path) and not is_saved_fit(path):
+        raise ValueError(
+            f"{name} {str(path)!r} exists and is not a saved fit, so it is left as it is. "
+            "Choose another path, or move that file."
+        )
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -167,8 +176,8 @@ def _fields(archive: Mapping[str, NDArray[Any]], version: int) -> dict[str, Any]
     if header["penalties"] is not None:
         history["_penalised"] = shaped("history_objective", steps)
         for k, shape in enumerate(model.block_shapes):
-            keys = [f"{name}_{k}" for name in _PENALTIES]
-            strengths.append([strength(key, shape) for key in keys])
+            keys = [f"{name}_{k}" for name in PENALTIES]
+            strengths.append(Strengths(*(strength(key, shape) for key in keys)))
     return {
         "alpha": real_number("alpha", header["alpha"]),
         "beta": real_number("beta", header["beta"]),
@@ -183,8 +192,7 @@ def _fields(archive: Mapping[str, NDArray[Any]], version: int) -> dict[str, Any]
         "_weights": shaped("weights", model.block_shapes[0][1:]) if header["has_weights"] else None,
         "_floor": level("floor"),
         "_eps": level("eps"),
-        "_strengths": strengths,
-        "_lenient": bool(header.get("lenient")),
+        "_strengths": tuple(strengths),
         "_names": _component_names(header["component_names"], model),
         "_fixed": _fixed_entries(archive, header["fixed"], model),
     }

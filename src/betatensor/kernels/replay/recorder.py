@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...backends import Array, Backend
-from ...backends.base import State
+from ...backends.operations import State
 from . import namespace
 from .forms import flattened, rebuilt
 from .operations import copied, picked

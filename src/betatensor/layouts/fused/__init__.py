@@ -1,1 +1,1 @@
-"""The engines that compile passes. Importing `gpu` loads Triton, and any other llvmlite."""
+"""The engines that compile: `cpu` with llvmlite, and `graphs` and `triton` for torch on CUDA."""

@@ -35,7 +35,7 @@ class FusedTileWalk(NamedTuple):
     mask: Stored | None
     weights: Stored | None
     source: Opaque  # stands for the cells, whose passes can share their set-up
-    fused: bool = True
+    prefers_columns: bool = True
 
     @classmethod
     def of(cls, cells: Cells) -> "FusedTileWalk":

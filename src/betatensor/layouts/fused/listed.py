@@ -22,7 +22,6 @@ from .divergences import traced
 
 class FusedListedWalk(NamedTuple):
     runs: Runs
-    fused: bool = True
     keeps_cells: bool = True
 
     @classmethod

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...model import Model
-from ..scaling import HostBlocks, scaled_to_mean
+from ..blocks import HostBlocks, scaled_to_mean
 
 _LEAST_SHARE = 0.1  # of the data, for the drawn components
 

@@ -6,16 +6,13 @@ from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...backends import Array, backend_of, is_remote
 from ...inputs.fibres import Unfolding
 from ...inputs.source import Source
 from ...model import Model
 from ...sparse_tensor import SparseTensor, on_cells_of
-from ..scaling import HostBlocks, scaled_to_mean
-
-Floats = NDArray[np.float64]
+from ..blocks import Floats, HostBlocks, scaled_to_mean
 
 _SPARE_VECTORS, _POWER_STEPS = 5, 3
 _FILL = 0.05  # of a column's mean, in place of its zeros

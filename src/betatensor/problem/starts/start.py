@@ -1,105 +1,67 @@
-"""What a call asks to be fitted, and how each of its starts is made."""
+"""A start, and the blocks that it stands for once it meets its data."""
 
-import functools
-import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ...inputs.source import Source
-from ...model import Model
-from ...options import Settings, changed
-from ...runs.runner import Attempt, Runner, solve_one, starts_at_once
-from ..dataset import Data, refuse_all_zeros
-from ..problem import Prepared
-from ..scaling import HostBlocks, host_blocks, scaled_to_mean
-from ..task import Unknowns
+from ...inputs.source import Slices, Source
+from ...settings import Settings
+from ..blocks import HostBlocks, scaled_to_mean
+from ..problem import Problem
+from ..task import Task, rows_at
 from .partial import completed
 from .spectral import nndsvd_start
 
-_WARM_UP = 10  # iterations
 
+class Start(NamedTuple):
+    """All that is random about one run. It is small, so that it can travel to a worker."""
 
-class Task(NamedTuple):
-    model: Model
-    unknowns: Unknowns
-    given: HostBlocks | None = None  # NaN where it is to be drawn
-    names: tuple[str | None, ...] | None = None  # of the components
+    number: int
+    kind: Literal["random", "nndsvd", "given"]
+    blocks: HostBlocks  # random numbers, or the start itself if it is given
+    slices: Slices | None = None  # of the data, if it sees only some
+    redraw: Callable[[Source], Source] | None = None  # its own version of the cells
 
-    @property
-    def is_partial(self) -> bool:
-        return any(np.isnan(block).any() for block in self.given or ())
-
-
-class Draw(NamedTuple):
-    """All that is random about one start. It is small, so that it can travel to a worker."""
-
-    blocks: HostBlocks
-    resample: Callable[[Source], Source] | None = None
-
-
-class Series(NamedTuple):
-    """The starts of one task."""
-
-    task: Task
-    draws: Iterable[Draw]
-
-
-def drawn(model: Model, rng: np.random.Generator) -> HostBlocks:
-    return [rng.random(shape) + 0.01 for shape in model.block_shapes]
-
-
-def draws_for(task: Task, settings: Settings, rng: np.random.Generator) -> Iterator[Draw]:
-    is_random = settings.init is None or task.is_partial
-    for _ in range(settings.n_starts):
-        yield Draw(drawn(task.model, rng) if is_random else [])
-
-
-def run_all(runner: Runner, data: Data, problems: Sequence[Prepared], *series: Series) -> None:
-    """Each problem is `data` as it is open for one series. Their starts take turns."""
-    refuse_all_zeros(problems[0])
-    attempts = (
-        functools.partial(_attempt, data, problem, own.task, draw)
-        for draws in zip(*(own.draws for own in series), strict=True)
-        for problem, own, draw in zip(problems, series, draws, strict=True)
-    )
-    runner.solve(attempts, min(starts_at_once(problem, data.settings) for problem in problems))
-
-
-def _attempt(data: Data, problem: Prepared, task: Task, draw: Draw) -> Attempt:
-    settings, unknowns = data.settings, task.unknowns
-    if draw.resample is not None:
-        data = data.resampled(draw.resample)
-        problem = data.prepared(task.model.resized(data.source.shape))
-        if not problem.survey.positive:
+    def placed(self, problem: Problem, task: Task) -> tuple[Problem, Task, "Start"]:
+        """On its own resample of the data, if it has one."""
+        if not (self.slices or self.redraw):
+            return problem, task, self
+        slices = self.slices or {}
+        dataset = problem.dataset.resampled(self.number, self.redraw or (lambda x: x.at(slices)))
+        if not dataset.survey.positive:
             raise ValueError(
-                "One resample of x has no positive cell, so there is nothing to fit. With "
-                "resample='counts', x must hold raw counts, not small fractions. With 'halves', "
-                "drop the samples that are all zeros. Or leave resample out."
+                "One resample of x has no positive cell, so there is nothing to fit. Drop the "
+                "samples that are all zeros, or pass resample=None."
             )
-    if task.given is not None and not draw.blocks:
-        return Attempt(problem, task.given, unknowns)
-    if task.given is not None:
-        blocks = completed(
-            problem.model, _sized_like(draw.blocks, task.given), draw.blocks, problem.mean
+        blocks = self.blocks and rows_at(task.model, self.blocks, slices)
+        task = task.at(slices)
+        return Problem.of(dataset, task.model), task, Start(self.number, self.kind, blocks)
+
+    def blocks_for(self, problem: Problem, task: Task) -> HostBlocks:
+        if self.kind == "given":
+            return self.blocks
+        if self.kind == "nndsvd":
+            return nndsvd_start(problem.dataset.source, task.model, problem.mean)
+        if task.given is not None:
+            return completed(task.model, task.given, self.blocks, problem.mean)
+        return scaled_to_mean(task.model, self.blocks, range(len(self.blocks)), problem.mean)
+
+
+def starts_for(task: Task, settings: Settings, rng: np.random.Generator) -> Iterator[Start]:
+    """Each is drawn only when it is needed."""
+    for number in range(settings.n_starts):
+        if isinstance(settings.init, str):
+            yield Start(number, "nndsvd", [])
+        elif task.given is not None and not any(np.isnan(block).any() for block in task.given):
+            yield Start(number, "given", task.given)
+        else:
+            yield Start(number, "random", [rng.random(n) + 0.01 for n in task.model.block_shapes])
+
+
+def refuse_copies_of_a_start(settings: Settings) -> None:
+    if settings.n_starts > 1 and settings.has_whole_start:
+        raise ValueError(
+            f"n_starts={settings.n_starts} draws random starts, so leave out init, or give only a "
+            "part of the start, as in init={0: matrix}."
         )
-    elif settings.init == "nndsvd":
-        blocks = nndsvd_start(data.source, problem.model, problem.mean)
-    else:
-        blocks = scaled_to_mean(problem.model, draw.blocks, range(len(draw.blocks)), problem.mean)
-    # Where most cells are missing, iterations without a penalty would overfit.
-    if unknowns.strengths and 2 * problem.survey.observed >= math.prod(problem.model.shape):
-        blocks = _warmed_up(Attempt(problem, blocks, unknowns._replace(strengths=())), settings)
-    return Attempt(problem, blocks, unknowns)
-
-
-def _sized_like(drawn: HostBlocks, given: HostBlocks) -> HostBlocks:
-    """A resampling may have left out rows of a block of which nothing is given."""
-    return [block[: len(own)] for own, block in zip(drawn, given, strict=True)]
-
-
-def _warmed_up(unpenalised: Attempt, settings: Settings) -> HostBlocks:
-    """A penalty removes components that are still alike, and they cannot return."""
-    brief = changed(settings, max_iter=min(settings.max_iter, _WARM_UP), callback=None, race=False)
-    return host_blocks(solve_one(unpenalised, brief).result())

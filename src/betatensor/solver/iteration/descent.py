@@ -7,11 +7,11 @@ from typing import NamedTuple
 from ...backends import Blocks
 from ...backends.decisions import Condition, negated, select, unlikely
 from ...layouts.base import Layout
-from ..updates.extrapolation import Momentum
 from ..updates.rule import Rule
 from ..updates.step import Memories, Step, fresh_memories
 from .acceptance import Point, judged
 from .early_floor import EarlyFloor
+from .momentum import Momentum
 from .reviving import Revival
 from .stepper import Stepper
 from .stopping import Stop
@@ -23,9 +23,7 @@ class _Origin(enum.IntEnum):
     SAFE = 0  # the start, or the fallback from a pushed or revived point
     PLAIN = 1  # a whole step without momentum: the only kind that can show convergence
     PUSHED = 2  # a step with momentum: it may have gone uphill, and it stalls at each turning point
-    REVIVED = (
-        3  # a stalled point, with the entries that would grow revived: it may have gone uphill
-    )
+    REVIVED = 3  # a stalled point, with its sunken entries raised: it may have gone uphill
 
 
 class Descent(NamedTuple):
@@ -47,12 +45,8 @@ class Descent(NamedTuple):
 
     def advanced(self, stepper: Stepper, stop: Stop, number: int) -> "Descent":
         """Judge the point and choose the next."""
-        rule, origin, early_floor, taken = (
-            stepper.rule,
-            self.origin,
-            self.early_floor.at(number),
-            None,
-        )
+        rule, origin, taken = stepper.rule, self.origin, None
+        early_floor = self.early_floor.at(number)
         weight, momentum = self.momentum.next()
         weight = 0.0 if rule.extrapolation == "none" else weight
         if not unlikely(number >= stop.max_iter):
@@ -60,19 +54,14 @@ class Descent(NamedTuple):
         point, is_trial = stepper.measured(self.point, taken), origin >= _Origin.PUSHED
         accepted, gain, best = judged(point, self.best, is_trial, number)
 
-        # A stall says nothing of convergence while entries are held up.
-        stalled = stop.is_small(gain, point.objective)
-        released = (
-            accepted & (origin > _Origin.SAFE) & early_floor.lets_go(gain, point.objective, stalled)
-        )
-        stalled, early_floor, revived = (
-            stalled & negated(released),
-            early_floor.unless(released),
-            None,
-        )
+        # A stall says nothing of convergence while the early floor is on.
+        stalled, revived = stop.is_small(gain, point.objective), None
+        is_step = accepted & (origin > _Origin.SAFE)
+        released = is_step & early_floor.lets_go(gain, point.objective, stalled)
+        stalled, early_floor = stalled & negated(released), early_floor.unless(released)
         if unlikely(stalled & (origin == _Origin.PLAIN)):
             assert self.from_best is not None
-            gain, revived = self.revival.tried(stepper.data, rule, self.best.blocks, self.from_best)
+            gain, revived = self.revival.tried(stepper, self.best.blocks, self.from_best)
             if stop.is_small(gain, point.objective):
                 return self._replace(best=best, converged=True)
         if taken is None:

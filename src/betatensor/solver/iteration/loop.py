@@ -1,12 +1,14 @@
 """The iterates of one start."""
 
 import math
+import sys
 import time
 from typing import NamedTuple
 
 from ...backends import Array, Blocks
 from ...backends.base import Turn
 from ...layouts.base import Layout
+from ...layouts.engines import Engine
 from ..updates.rule import Rule
 from .acceptance import Point
 from .descent import Descent
@@ -18,6 +20,7 @@ from .switch import Switch
 _STEPS_BEFORE_NEWTON = 3
 _FIRST_GUESS = 0.01  # at the seconds of an iteration
 _FEWEST_TURNS = 8  # that repay a cycle's set-up
+_RECENT = 4  # iterations over which a gain is taken, since single ones swing with the momentum
 
 
 class Iterate(NamedTuple):
@@ -25,6 +28,7 @@ class Iterate(NamedTuple):
     blocks: Blocks
     loss: float
     objective: float  # the loss and the penalty
+    gain: float  # of the recent iterations, each as a share of the objective
     converged: bool
     method: str
 
@@ -40,44 +44,55 @@ class Records(NamedTuple):
 class _State(NamedTuple):
     descent: Opening | Descent | NewtonDescent
     stop: Stop
-    number: int  # of the next iterate
+    number: int = 0  # of the next iterate
+    objectives: tuple[float, ...] = (math.inf,) * (_RECENT + 1)  # of the last few
+
+    @property
+    def gain(self) -> float:
+        earlier, *_, latest = self.objectives
+        return (earlier - latest) / (_RECENT * latest + sys.float_info.min)
 
 
 def _iteration(stepper: Stepper, state: _State) -> _State:
-    descent, stop, number = state
-    return _State(descent.advanced(stepper, stop, number), stop, number + 1)
+    descent = state.descent.advanced(stepper, state.stop, state.number)
+    objectives = *state.objectives[1:], descent.best.objective
+    return _State(descent, state.stop, state.number + 1, objectives)
 
 
 def _turn(data: Layout, rule: Rule, energy: Array | None, state: _State) -> Turn:
-    state = _iteration(Stepper(data, rule, energy), state)
-    best = state.descent.best
-    return Turn(state, state.descent.converged, (best.loss, best.objective))
+    state = _iteration(Stepper(Engine(data.divergence.backend), data, rule, energy), state)
+    best, is_last = state.descent.best, state.descent.converged | (state.gain <= state.stop.pause)
+    return Turn(state, is_last, (best.loss, best.objective))
 
 
 class Loop:
-    """The first iterate is the start. A discarded point repeats the iterate before it."""
+    """The first iterate is the start. A discarded point repeats the iterate before it.
 
-    def __init__(self, data: Layout, rule: Rule, start: Blocks, stop: Stop) -> None:
-        self._stop, self._method, self._switch = stop, rule.method, None
-        self._stepper = self._main = Stepper(data, rule)
-        self._cycle = data.divergence.backend.cycle(_turn)
+    With a finite `newton_price`, J-CoMM may hand over to Newton.
+    """
+
+    def __init__(self, stepper: Stepper, start: Blocks, stop: Stop, newton_price: float) -> None:
+        data, rule = stepper.data, stepper.rule
+        self._method, self._switch = rule.method, None
+        self._stepper = self._main = stepper
+        self._cycle = stepper.engine.cycle(_turn)
         start = tuple(map(data.arranged, start))
         if stop.max_iter:
-            self._main.find_energy(start)
+            stepper.find_energy(start)
         if rule.method == "newton":
-            self._stepper, self._cycles_from = self._main.multiplicative, 0
-            self._state = _State(Opening(Point(start, math.inf, math.inf), start), stop, 0)
+            self._stepper, self._cycles_from = stepper.multiplicative, 0
+            self._state = _State(Opening(Point(start, math.inf, math.inf), start), stop)
         else:  # its first step changes the form of its state
-            self._state, self._cycles_from = _State(Descent.of(data, rule, start), stop, 0), 1
-            if rule.newton_price < math.inf:
-                is_tucker = rule.model.kind == "tucker"
-                self._switch = Switch(rule.newton_price, stop, at_a_stall=is_tucker)
-        self._began, self._seconds, self._seconds_each = time.perf_counter(), 0.0, _FIRST_GUESS
-        self._pause = 1
+            self._state, self._cycles_from = _State(Descent.of(data, rule, start), stop), 1
+            if newton_price < math.inf:
+                self._switch = Switch(newton_price, stop, at_a_stall=rule.model.kind == "tucker")
+        self._began = self._resumed = time.perf_counter()
+        self._seconds_each, self._turns_by_hand = _FIRST_GUESS, 1
 
-    def advance(self, until: int, seconds: float) -> tuple[Iterate, Records]:
-        """Make one iterate or, where that is faster, those up to `until` that fit in `seconds`."""
-        most = min(until + 1, self._stop.max_iter) - self._state.number
+    def advance(self, seconds: float, pause: float) -> tuple[Iterate, Records]:
+        """Make one iterate or, where that is faster, those up to a `pause` within `seconds`."""
+        stop, self._resumed = self._state.stop._replace(pause=pause), time.perf_counter()
+        self._state, most = self._state._replace(stop=stop), stop.max_iter - self._state.number
         if self._switch:
             most = min(most, self._switch.trial_left)
         elif self._stepper is not self._main:
@@ -85,11 +100,12 @@ class Loop:
         losses, objectives = self._iterated(int(min(most, seconds / self._seconds_each)))
         records = Records(losses, objectives, self._times(len(losses)))
 
-        (descent, _, count), method = self._state, self._method
+        (descent, _, count, _), method, gain = self._state, self._method, self._state.gain
         turns = self._switch is not None and self._switch.is_due(objectives, descent.converged)
         if turns or (self._stepper is not self._main and count == _STEPS_BEFORE_NEWTON):
             self._turn_to_newton(is_switch=turns)
-        return Iterate(count - 1, *descent.best, descent.converged and not turns, method), records
+        converged = descent.converged and not turns
+        return Iterate(count - 1, *descent.best, gain, converged, method), records
 
     def _iterated(self, most: int) -> list[list[float]]:
         """The losses and the objectives of the new iterates."""
@@ -97,10 +113,14 @@ class Loop:
         if most > 1 and (first := self._state.number) >= self._cycles_from:
             settings = stepper.data, stepper.rule, stepper.energy
             self._state, figures = self._cycle(settings, self._state, most)
-            if (count := self._state.number - first) < most:
+            count, is_paused = (
+                self._state.number - first,
+                self._state.gain <= self._state.stop.pause,
+            )
+            if count < most and not is_paused:
                 # The next is one of the unlikely cases. Where those abound, cycles only cost time.
-                self._pause = 1 if count >= _FEWEST_TURNS else 2 * self._pause
-                self._cycles_from = self._state.number + self._pause
+                self._turns_by_hand = 1 if count >= _FEWEST_TURNS else 2 * self._turns_by_hand
+                self._cycles_from = self._state.number + self._turns_by_hand
             if count:
                 return figures
         self._state = _iteration(stepper, self._state)
@@ -109,14 +129,13 @@ class Loop:
 
     def _times(self, count: int) -> list[float]:
         """Iterations that ran together share their time equally."""
-        before, self._seconds = self._seconds, time.perf_counter() - self._began
-        self._seconds_each = each = max((self._seconds - before) / count, 1e-9)
-        return [before + k * each for k in range(count)]
+        self._seconds_each = each = max((time.perf_counter() - self._resumed) / count, 1e-9)
+        return [self._resumed - self._began + k * each for k in range(count)]
 
     def _turn_to_newton(self, is_switch: bool) -> None:
         if is_switch:
             rule = self._main.rule._replace(method="newton", has_early_floor=False)
-            self._main = Stepper(self._main.data, rule)
+            self._main = Stepper(self._main.engine, self._main.data, rule)
         self._stepper, self._method, self._switch = self._main, "newton", None
         descent = NewtonDescent.after(self._state.descent, is_trial=is_switch)
-        self._state, self._cycles_from = _State(descent, self._stop, self._state.number), 0
+        self._state, self._cycles_from = self._state._replace(descent=descent), 0

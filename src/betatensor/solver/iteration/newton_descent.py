@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from ...backends import Blocks
 from ...backends.decisions import Condition, negated, select, unlikely
-from ..updates.extrapolation import CappedMomentum
 from .acceptance import Point, judged
 from .descent import Descent
+from .momentum import CappedMomentum
 from .stepper import Stepper
 from .stopping import Stop, Streak
 

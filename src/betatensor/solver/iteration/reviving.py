@@ -1,14 +1,14 @@
-"""Lifting entries that have sunk too far for multiplicative updates to raise them soon."""
+"""Reviving entries that have sunk too far for multiplicative updates to raise them soon."""
 
 from typing import NamedTuple
 
 from ...backends import Array, Blocks
 from ...backends.decisions import Condition, select
 from ...divergence import Divergence
-from ...layouts.base import Layout
 from ..updates.contributions import Contributions, growth_of
 from ..updates.rule import Rule
 from ..updates.step import Step, balanced
+from .stepper import Stepper
 
 _FIRST_SHARE = 1e-2  # of the mean contribution in an entry's row
 _LEAST_GROWTH = 1e-3  # of Num/Den over 1; less is lost in rounding, or would take too long
@@ -17,11 +17,12 @@ _LEAST_GROWTH = 1e-3  # of Num/Den over 1; less is lost in rounding, or would ta
 class Revival(NamedTuple):
     share: float = _FIRST_SHARE
 
-    def tried(self, data: Layout, rule: Rule, before: Blocks, plain: Step) -> tuple[float, Blocks]:
+    def tried(self, stepper: Stepper, before: Blocks, plain: Step) -> tuple[float, Blocks]:
         """Where a `plain` step from `before` led, revived, and what that should gain."""
-        backend, updated = data.divergence.backend, plain.unbalanced or plain.proposal
-        gain, revived = backend.compile(growth)(
-            data.divergence, rule, before, updated, plain.denominators, backend.floats(self.share)
+        data, rule, updated = stepper.data, stepper.rule, plain.unbalanced or plain.proposal
+        share = data.divergence.backend.floats(self.share)
+        gain, revived = stepper.engine.compile(growth)(
+            data.divergence, rule, before, updated, plain.denominators, share
         )
         return float(gain), balanced(data, rule, tuple(map(data.arranged, revived)))
 
@@ -42,7 +43,7 @@ def growth(
     denominators: dict[int, Array],
     share: Array,
 ) -> Growth:
-    """Revival the entries that want to grow to `share` of their row's mean contribution.
+    """Raise the entries that want to grow to `share` of their row's mean contribution.
 
     Below that an entry can need hundreds of iterations before the loss shows anything.
     """

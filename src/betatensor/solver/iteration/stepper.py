@@ -6,6 +6,7 @@ import math
 from ...backends import Array, Blocks
 from ...backends.decisions import as_number, greater, is_finite, negated, select, unlikely
 from ...layouts.base import Layout
+from ...layouts.engines import Engine
 from ..updates.multiplicative import evaluate
 from ..updates.penalty import Penalty
 from ..updates.rule import Rule
@@ -16,16 +17,19 @@ _LEAST_SHARE_OF_ENERGY = 1e-4  # a smaller loss would lose its digits in the sub
 
 
 class Stepper:
-    def __init__(self, data: Layout, rule: Rule, energy: Array | None = None) -> None:
-        self.data, self.rule, self.energy = data, rule, energy
-        self._backend = backend = data.divergence.backend
-        self._step, self._evaluate = backend.compile(step), backend.compile(evaluate)
-        self._penalty = backend.compile(Penalty.total)
+    def __init__(
+        self, engine: Engine, data: Layout, rule: Rule, energy: Array | None = None
+    ) -> None:
+        self.engine, self.data, self.rule, self.energy = engine, data, rule, energy
+        self._backend = engine.backend
+        self._step, self._evaluate = engine.compile(step), engine.compile(evaluate)
+        self._penalty = engine.compile(Penalty.total)
 
     @functools.cached_property
     def multiplicative(self) -> "Stepper":
         """For plain steps that cannot go uphill."""
-        return Stepper(self.data, self.rule._replace(method="jcomm", extrapolation="none"))
+        rule = self.rule._replace(method="jcomm", extrapolation="none")
+        return Stepper(self.engine, self.data, rule)
 
     def find_energy(self, start: Blocks) -> None:
         """HALS's shortcut to the loss needs digits to spare, and a second compilation."""

@@ -11,6 +11,7 @@ class Stop(NamedTuple):
     max_iter: int
     tol: float
     negligible_loss: float
+    pause: float = -1.0  # a race looks at a run once its relative gain has fallen to this
 
     def is_small(self, gain: float, loss: float) -> Condition:
         return (self.tol > 0) & ((gain <= self.tol * loss) | (loss <= self.negligible_loss))

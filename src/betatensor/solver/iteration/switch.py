@@ -1,50 +1,19 @@
-"""Whether and when method="auto" turns from J-CoMM to Newton. No clock decides, so a fit repeats.
+"""When method="auto" turns from J-CoMM to Newton. No clock decides, so a fit repeats.
 
-Newton needs far fewer iterations, but each costs more: its *price*, in J-CoMM iterations. Where the
-price is low it runs from the start. Elsewhere J-CoMM gets a trial, the longer the higher the price,
-and goes on after that only while it seems about to finish. On Tucker models it tends to stall short
-of the minimum, so there Newton has the last word.
+Newton needs far fewer iterations, but each costs more: its *price*, in J-CoMM iterations. J-CoMM
+gets a trial, the longer the higher the price, and goes on after that only while it seems about to
+finish. On Tucker models it tends to stall short of the minimum, so there Newton has the last word.
 """
 
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
-from ...layouts.estimates import Prices
-from ...model import Model
 from .stopping import Stop
 
-_LOW_PRICE, _HIGH_PRICE = 2.5, 20.0
 _TRIAL_PER_PRICE, _LONGEST_TRIAL = 4, 30  # in Newton iterations
 _FINISHING = 20  # iterations that Newton takes even from near the end
 _WINDOW = 10  # iterations; single gains swing with the momentum
-
-# Newton may hold this many times the blocks' entries, or else this many numbers.
-_MOST_MEMORY, _MODEST_ENTRIES = 8, 2**21
-
-
-class Choice(NamedTuple):
-    first: str
-    for_one_factor: str  # where all other blocks are fixed: there Newton's steps end exactly
-    newton_price: float = math.inf  # finite if Newton may take over later
-
-    @classmethod
-    def of(cls, prices: Prices, model: Model, is_sharded: bool) -> "Choice":
-        room = max(_MOST_MEMORY * sum(map(math.prod, model.block_shapes)), _MODEST_ENTRIES)
-        if prices.hessian_entries > room:
-            one_side_fits = model.kind == "cp" and prices.hessian_entries / 2 <= room
-            return cls("jcomm", "newton" if one_side_fits else "jcomm")
-        # Tucker's passes are planned for one method, and each step of its core would wait for Dask.
-        if model.kind == "tucker" and (is_sharded or prices.of_newton > _HIGH_PRICE):
-            return cls("jcomm", "jcomm")
-        if prices.of_newton <= _LOW_PRICE:
-            return cls("newton", "newton")
-        return cls("jcomm", "newton", prices.of_newton)
-
-    @property
-    def expects_newton(self) -> bool:
-        return self.first == "newton" or self.newton_price < math.inf
 
 
 @dataclass

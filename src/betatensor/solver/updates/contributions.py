@@ -24,8 +24,8 @@ class Contributions:
         self._axes = tuple(axis for axis, index in enumerate(term) if index not in modes)
         self._block, self._denominator = block, denominator
         self.entries = block * denominator
-        if (movable := rule.movable_in(k)) is not None:
-            self.entries = self.entries * movable
+        if (fixed := rule.fixed_in(k)) is not None:
+            self.entries = self.entries * (1 - fixed)
 
     @functools.cached_property
     def _rows(self) -> Array:
@@ -45,8 +45,8 @@ class Contributions:
 
 
 def unless_fixed(divergence: Divergence, rule: Rule, k: int, moved: Array, origin: Array) -> Array:
-    movable = rule.movable_in(k)
-    return moved if movable is None else divergence.backend.xp.where(movable > 0, moved, origin)
+    fixed = rule.fixed_in(k)
+    return moved if fixed is None else divergence.backend.xp.where(fixed < 0.5, moved, origin)
 
 
 def growth_of(divergence: Divergence, rule: Rule, k: int, moved: Array, origin: Array) -> Array:

@@ -18,11 +18,11 @@ from ...layouts.base import Layout, Products, Request
 from ...model import Model, costs
 from ...model.contraction import Memo
 from ...model.cut import plan_cut
-from ...problem.task import Strengths
 from .contributions import lower_bound
 from .penalty import slope
 from .quadratic import Limits, descended_core, swept_factor
 from .rule import Rule
+from .strengths import Strengths
 
 _SWEEPS = {"hals": 3, "newton": 5}  # over a factor's columns
 _MOST_SHRINKING = 0.1  # the quadratic knows nothing of the divergence's pole at 0
@@ -100,10 +100,10 @@ class _BlockModel:
         """A new block, at which the quadratic and the penalty together are no higher."""
         divergence, rule, block = self._divergence, self._rule, self._block
         strengths = Strengths() if rule.penalty is None else rule.penalty.on(self._k, self._blocks)
-        movable = rule.movable_in(self._k)
-        if rule.method == "hals" and movable is None:
+        fixed = rule.fixed_in(self._k)
+        if rule.method == "hals" and fixed is None:
             block = block * self._best_scale(strengths)
-        (l1, ridge), limits = strengths, Limits(step_bound(divergence, rule, block), movable)
+        (l1, ridge), limits = strengths, Limits(step_bound(divergence, rule, block), fixed)
         linear = self._linear if l1 is None else self._linear - l1
         if self._is_core:
             curved = functools.partial(self._times_core, ridge=ridge)

@@ -1,18 +1,16 @@
 """The L1 and ridge penalties, and the scale of the blocks under them.
 
-A free block without a penalty could grow, and so let the others evade theirs. It is *held* at unit
+A free block without a penalty could grow, and so let the others evade theirs. It is kept at unit
 length. A sweep lets that length drift, and charges for it as if the scale had already moved to the
 penalised blocks. `balanced` then moves it.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 from ...backends import Array, Backend, Blocks
-from ...model import Model
 from ...model.contraction import contract
-from ...problem.task import Strengths, Unknowns
 from .scales import Group, Scales
+from .strengths import Strengths
 
 
 class Penalty(NamedTuple):
@@ -20,28 +18,17 @@ class Penalty(NamedTuple):
     scales: Scales
     strengths: tuple[Strengths, ...]
     # For each block that has them, 1 at its fixed entries above 0. Their scale cannot move.
-    anchors: tuple[Array | None, ...]
-
-    @classmethod
-    def of(
-        cls, backend: Backend, model: Model, unknowns: Unknowns, start: Sequence[Array]
-    ) -> "Penalty":
-        penalised = [k for k in unknowns.free if unknowns.strengths[k].any]
-        anchored = {k: fixed & (start[k] > 0) for k, fixed in unknowns.pins.items()}
-        anchored = {k: own.astype(float) for k, own in anchored.items() if own.any()}
-        # A block that can take any scale is the better one to receive it.
-        scales = Scales.of(model, unknowns.free, sorted(penalised, key=anchored.__contains__))
-        return cls(backend, scales, unknowns.strengths, tuple(map(anchored.get, range(len(start)))))
+    fixed: tuple[Array | None, ...]
 
     def has_ridge(self, k: int) -> bool:
         """Whether the update of block `k` meets a square."""
-        return self.strengths[k].ridge is not None or k in self.scales.held
+        return self.strengths[k].ridge is not None or k in self.scales.at_unit_length
 
     def total(self, blocks: Blocks) -> Array:
         """The penalty on the free entries of blocks that are balanced."""
         xp, total = self.backend.xp, 0.0
-        for block, (l1, ridge), anchors in zip(blocks, self.strengths, self.anchors, strict=True):
-            block = block if anchors is None else block * (1 - anchors)
+        for block, (l1, ridge), fixed in zip(blocks, self.strengths, self.fixed, strict=True):
+            block = block if fixed is None else block * (1 - fixed)
             if l1 is not None:
                 total += xp.sum(self.backend.widen(l1 * block))
             if ridge is not None:
@@ -54,33 +41,30 @@ class Penalty(NamedTuple):
             return self.strengths[k]
         normalized, factors = self._normalized(blocks)
         strengths = list(self.strengths)
-        for held, receiver, indices in reversed(self.scales.links):
+        for giver, receiver, indices in reversed(self.scales.links):
             # A length n costs a·n + b·n²/2, which a ridge of a + b bounds at n = 1.
             pull = self._pull(receiver, normalized[receiver], strengths[receiver], indices)
-            pull = self._unless_anchored((held, receiver), indices, pull, 0.0)
-            strengths[held] = Strengths(ridge=self._along(held, indices, pull))
-        (l1, ridge), factor = strengths[k], factors[k]
-        return Strengths(
-            None if l1 is None else l1 * factor, None if ridge is None else ridge * factor * factor
-        )
+            pull = self._unless_fixed((giver, receiver), indices, pull, 0.0)
+            strengths[giver] = Strengths(ridge=self._along(giver, indices, pull))
+        return strengths[k].per(factors[k])
 
     def balanced(self, blocks: Blocks) -> Blocks:
-        """The same model, with held blocks at unit length and a penalty that is no higher."""
+        """The same model, with unpenalised blocks at unit length and no higher a penalty."""
         balanced, _ = self._normalized(blocks)
         for group in self.scales.groups:
             for k, factor in zip(group.blocks, self._trade(group, balanced), strict=True):
-                factor = self._unless_anchored(group.blocks, group.indices, factor, 1.0)
+                factor = self._unless_fixed(group.blocks, group.indices, factor, 1.0)
                 balanced[k] = balanced[k] * self._along(k, group.indices, factor)
         return tuple(balanced)
 
     def _normalized(self, blocks: Blocks) -> tuple[list[Array], list[Array]]:
-        """Blocks whose held ones have unit length, and the factor that each was multiplied by."""
+        """With the unpenalised at unit length; and the factor that each block was multiplied by."""
         xp, normalized = self.backend.xp, list(blocks)
         factors: list[Array] = [1.0] * len(blocks)
-        for held, receiver, indices in self.scales.links:
-            length = xp.sqrt(self._sums(held, normalized[held] * normalized[held], indices))
-            length = self._unless_anchored((held, receiver), indices, length, 1.0)
-            for k, factor in ((held, 1 / length), (receiver, length)):
+        for giver, receiver, indices in self.scales.links:
+            length = xp.sqrt(self._sums(giver, normalized[giver] * normalized[giver], indices))
+            length = self._unless_fixed((giver, receiver), indices, length, 1.0)
+            for k, factor in ((giver, 1 / length), (receiver, length)):
                 factor = self._along(k, indices, factor)
                 normalized[k], factors[k] = normalized[k] * factor, factors[k] * factor
         return normalized, factors
@@ -97,14 +81,14 @@ class Penalty(NamedTuple):
         common = sum(root * log for root, log in zip(roots, logs, strict=True)) / sum(roots)
         return [xp.exp(root * (common - log)) for root, log in zip(roots, logs, strict=True)]
 
-    def _unless_anchored(
+    def _unless_fixed(
         self, blocks: tuple[int, ...], indices: str, values: Array, otherwise: float
     ) -> Array:
         """`values` over `indices`, wherever all these blocks can change their scale."""
         for k in blocks:
-            if (anchors := self.anchors[k]) is not None:
+            if (fixed := self.fixed[k]) is not None:
                 values = self.backend.xp.where(
-                    self._sums(k, anchors, indices) < 0.5, values, otherwise
+                    self._sums(k, fixed, indices) < 0.5, values, otherwise
                 )
         return values
 

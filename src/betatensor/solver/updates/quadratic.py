@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ...backends import Array
-from ...backends.base import Sweeps
+from ...backends.operations import Sweeps
 from ...divergence import Divergence
 from ...model.costs import CORE_STEPS
 
@@ -14,7 +14,7 @@ _MOST_GROWTH = 10.0
 
 class Limits(NamedTuple):
     lowest: Array
-    movable: Array | None  # 0 at the entries that are fixed
+    fixed: Array | None  # 1 at the entries that are fixed
 
 
 def swept_factor(
@@ -32,8 +32,8 @@ def swept_factor(
     backend, xp, rank = divergence.backend, divergence.backend.xp, factor.shape[1]
     hessians = backend.compact(hessians, (rank * rank, hessians.shape[2]))
     step_sizes = 1.0 / (hessians[:: rank + 1, :] + divergence.tiny**0.8)
-    if limits.movable is not None:
-        step_sizes = step_sizes * limits.movable.mT
+    if limits.fixed is not None:
+        step_sizes = step_sizes * (1 - limits.fixed.mT)
     hessians, highest = xp.reshape(hessians, (rank, rank, -1)), _MOST_GROWTH * xp.max(factor)
     arrays = factor.mT, hessians, linear.mT, step_sizes, limits.lowest.mT, highest
     return backend.swept_columns(Sweeps(_best_column, sweeps, *arrays)).mT
@@ -66,7 +66,7 @@ def descended_core(
     backend, xp, tiny = divergence.backend, divergence.backend.xp, divergence.tiny
     downhill, least_move = linear - curved(core), limits.lowest - core
     step_sizes = even / (curved(even) + tiny)  # Lee and Seung's diagonal bound on the curvature
-    step_sizes = step_sizes if limits.movable is None else step_sizes * limits.movable
+    step_sizes = step_sizes if limits.fixed is None else step_sizes * (1 - limits.fixed)
 
     def advance(turn: Any, moves: tuple[Array, Array]) -> tuple[Array, Array]:
         before, ahead = moves

@@ -4,19 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
 from ...model import Model
 from ...model.einsum import among, without
 
-Floats = NDArray[np.float64]
-
 
 class Link(NamedTuple):
-    """A held block has unit length at each value of `indices`, and `receiver` takes its scale."""
+    """`giver` has unit length at each value of `indices`, and `receiver` takes its scale."""
 
-    held: int
+    giver: int
     receiver: int
     indices: str
 
@@ -39,8 +34,8 @@ class Scales:
         return cls(model, _links(model, free, penalised), _groups(model, penalised))
 
     @property
-    def held(self) -> list[int]:
-        return [link.held for link in self.links]
+    def at_unit_length(self) -> list[int]:
+        return [link.giver for link in self.links]
 
 
 def _links(model: Model, free: Sequence[int], penalised: Sequence[int]) -> tuple[Link, ...]:
@@ -55,7 +50,7 @@ def _links(model: Model, free: Sequence[int], penalised: Sequence[int]) -> tuple
         )
         link = next((link for link in possible if link.indices), Link(waiting[0], reached[0], ""))
         links.append(link)
-        reached.append(link.held)
+        reached.append(link.giver)
     return tuple(reversed(links))
 
 
@@ -65,9 +60,3 @@ def _groups(model: Model, penalised: Sequence[int]) -> tuple[Group, ...]:
         holders = tuple(k for k in penalised if index in model.terms[k])
         shared[holders] = shared.get(holders, "") + index
     return tuple(Group(*item) for item in shared.items() if len(item[0]) > 1)
-
-
-def unit_columns(factor: Floats) -> tuple[Floats, Floats]:
-    """Columns that sum to 1, and their former sums. A column of zeros becomes constant."""
-    sums, constant = factor.sum(axis=0), np.full_like(factor, 1 / len(factor))
-    return np.divide(factor, sums, out=constant, where=sums > 0), sums

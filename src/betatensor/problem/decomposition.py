@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 
 from ..backends import to_numpy
 from ..inputs.containers import is_masked_array, unpack
-from ..labels import Axes, Axis, axes_of, lenient
+from ..labels import Axes, Axis
 from ..sparse_tensor import SparseTensor
-from .result import Fit
+from .names import Names
 
 
 class Block(NamedTuple):
@@ -26,19 +26,21 @@ class Block(NamedTuple):
             )
         if is_masked_array(array):
             values = np.where(array.mask, np.nan, values)
-        return cls(values, lenient(axes) if axes else tuple(map(Axis, values.shape)))
+        return cls(values, axes or tuple(map(Axis, values.shape)))
 
 
 class Decomposition(NamedTuple):
     factors: list[Block]
     weights: NDArray[Any] | None
     core: Block | None
+    names: Names | None = None  # of the components
+    blocks: list[Block] | None = None  # only of a Fit: all of them, in its model's order
 
 
 def decomposition_of(name: str, given: Any) -> Decomposition | None:
     """The parts of the argument `name`; None if it is no model, or a mere list of blocks."""
-    if isinstance(given, Fit):
-        return _of_fit(given)
+    if hasattr(given, "_decomposition"):  # a Fit
+        return given._decomposition()
     if _is_tensorly_pair(given):
         head, factors = given
     elif hasattr(given, "factors"):
@@ -55,25 +57,6 @@ def decomposition_of(name: str, given: Any) -> Decomposition | None:
     if scales.values.ndim > 1:
         return Decomposition(blocks, weights=None, core=scales)
     return Decomposition(blocks, weights=scales.values, core=None)
-
-
-def blocks_of_fit(fit: Fit) -> list[Block]:
-    """A fit's blocks without its weights. The axes that are modes have the fit's labels."""
-    model = fit._model
-    labelled = dict(zip(model.modes, axes_of(fit.labels, fit._lenient) or (), strict=False))
-    return [
-        Block(to_numpy(part), tuple(labelled.get(i, Axis(model.sizes[i])) for i in term))
-        for part, term in zip(fit._parts, model.terms, strict=True)
-    ]
-
-
-def _of_fit(fit: Fit) -> Decomposition:
-    model, blocks = fit._model, blocks_of_fit(fit)
-    return Decomposition(
-        factors=[blocks[k] for k in model.factor_blocks],
-        weights=None if fit.weights is None else to_numpy(fit.weights),
-        core=None if model.core_block is None else blocks[model.core_block],
-    )
 
 
 def _head_of(given: Any) -> Any:

@@ -11,39 +11,49 @@ from ...gpu import dense, listed
 from ...gpu.checks import checked
 from ...gpu.nested import mapped
 from ...gpu.source import SourceBackend
+from ...gpu.sweeps import TritonBackend
+from ...model import costs
 from ...model.contraction import Memo
 from ...model.cut import Cut
-from ...model.sampling import Sampling
+from ...model.sampling import Lookups, Sampling
 from ..base import PQ
 from ..cells import Cells
 from ..dense import DenseJob, DenseWalk, Walked
+from ..engines import Engine
 from ..formulas import DenseFormula, ListedFormula
 from ..listed import Contracted, GatherWalk, ListedCells, ListedJob, ListedWalk
 from ..tiles import TileWalk
+from .graphs import GraphEngine
 
 
-def dense_walk(arrays: TileWalk, cut: Cut) -> DenseWalk:
-    is_possible = cut.width <= dense.WIDEST and max(cut.shape) <= dense.LONGEST
-    return TritonTileWalk(arrays) if is_possible else arrays
+class TritonEngine(GraphEngine):
+    walk_costs = costs.TRITON
+
+    def dense_walk(self, cells: Cells, cut: Cut, tiles: TileWalk) -> tuple[Cells, DenseWalk]:
+        is_possible = cut.width <= dense.WIDEST and max(cut.shape) <= dense.LONGEST
+        return cells, TritonTileWalk(tiles) if is_possible else tiles
+
+    def listed_walk(
+        self, sampling: Sampling, lookups: Lookups, x: Array, weights: Array | None
+    ) -> ListedWalk:
+        tables, arrays = sampling.tables, GatherWalk(lookups)
+        multiplies_rows = sampling.is_symmetric and all(table.rows for table in tables)
+        if not multiplies_rows or tables[0].shape[1] > listed.WIDEST:
+            return arrays
+        copies = (
+            listed.SortedCells.of(g, table.shape[0], lookups, x, weights)
+            for g, table in enumerate(tables)
+        )
+        return TritonListedWalk(arrays, tuple(copies))
 
 
-def listed_walk(
-    arrays: GatherWalk, sampling: Sampling, x: Array, weights: Array | None
-) -> ListedWalk:
-    tables = sampling.tables
-    multiplies_rows = sampling.is_symmetric and all(table.rows for table in tables)
-    if not multiplies_rows or tables[0].shape[1] > listed.WIDEST:
-        return arrays
-    copies = (
-        listed.SortedCells.of(g, table.shape[0], arrays.lookups, x, weights)
-        for g, table in enumerate(tables)
-    )
-    return TritonListedWalk(arrays, tuple(copies))
+def engine_for(backend: Backend) -> Engine:
+    return TritonEngine(TritonBackend(backend.precision, backend.device))
 
 
 class TritonTileWalk(NamedTuple):
     arrays: TileWalk
-    fused: bool = True
+    prefers_columns: bool = True
 
     def side(self, cut: Cut, side: int, backend: Backend, blocks: Blocks, memo: Memo) -> Array:
         return self.arrays.side(cut, side, backend, blocks, memo)
@@ -89,7 +99,6 @@ def _dense_pass(job: DenseJob, cut: Cut, cells: Cells) -> Walked:
 class TritonListedWalk(NamedTuple):
     arrays: GatherWalk
     copies: tuple[listed.SortedCells, ...]
-    fused: bool = True
     keeps_cells: bool = False  # each copy has its own order, and the formula costs less than a sort
 
     def table(

@@ -9,9 +9,8 @@ from numpy.typing import NDArray
 from ..inputs.lining_up import Leeway, match_modes, match_rows, rows_by_label, take_rows
 from ..labels import Axes
 from ..model import Model
-from ..problem.scaling import HostBlocks
-from .decomposition import Block, Decomposition, blocks_of_fit, decomposition_of
-from .result import Fit
+from .blocks import HostBlocks
+from .decomposition import Block, Decomposition, decomposition_of
 
 _MAY_COVER_MORE: Leeway = frozenset({"extra"})
 
@@ -40,10 +39,9 @@ def given_start(init: Any, model: Model, free: Sequence[int], axes: Axes | None)
 def _blocks_and_weights(
     init: Any, model: Model, axes: Axes | None
 ) -> tuple[list[Block], NDArray[Any] | None]:
-    if isinstance(init, Fit) and model.kind == "einsum":
-        labelled = zip(init.blocks, blocks_of_fit(init), strict=True)
-        return [Block(Block.of("init", block).values, own.axes) for block, own in labelled], None
     parts = decomposition_of("init", init)
+    if parts is not None and parts.blocks and model.kind == "einsum":
+        return parts.blocks, None
     if parts is None:
         if not isinstance(init, list | tuple):
             raise TypeError(
@@ -84,21 +82,16 @@ def _with_rows_lined_up(
     blocks: list[Block], model: Model, free: Sequence[int], axes: Axes
 ) -> list[NDArray[Any]]:
     arrays = [block.values for block in blocks]
-    fixed_places, fixed_pairs = [], []
     for mode, wanted in enumerate(axes):
         holders = model.holders(mode)
         for k in holders:
             axis = model.terms[k].index(model.modes[mode])
             found = blocks[k].axes[axis]
             if set(holders).isdisjoint(free):
-                fixed_places.append((k, axis))
-                fixed_pairs.append((found, wanted))
+                rows = match_rows("init", "x", found, wanted, _MAY_COVER_MORE)
             else:  # other labels are no mistake here: last year's fit can start this year's
                 rows, _ = rows_by_label(found, wanted, _MAY_COVER_MORE)
-                arrays[k] = take_rows(arrays[k], rows, axis)
-    fixed_rows = match_rows("init", "x", fixed_pairs, _MAY_COVER_MORE)
-    for (k, axis), rows in zip(fixed_places, fixed_rows, strict=True):
-        arrays[k] = take_rows(arrays[k], rows, axis)
+            arrays[k] = take_rows(arrays[k], rows, axis)
     return arrays
 
 

@@ -1,6 +1,7 @@
 """What the user knows of a model: `init` for some blocks or columns, and what `fixed` holds."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,21 +10,17 @@ from numpy.typing import NDArray
 from ..backends import to_numpy
 from ..checks import is_dict_of_blocks, one_or_several
 from ..inputs.containers import unpack
-from ..inputs.lining_up import rows_by_label, take_rows
+from ..inputs.lining_up import match_rows, take_rows
 from ..inputs.source import Source
 from ..labels import Axis
 from ..messages import counted
 from ..model import Model
-from ..options import Settings
-from ..problem.names import Names, names_in, positions_of
-from ..problem.scaling import HostBlocks
-from ..problem.starts.start import Task
-from ..problem.task import Unknowns, block_number, by_block, strengths_for
-from .decomposition import Block
+from ..settings import Settings
+from .blocks import HostBlocks, Mask
+from .decomposition import Block, decomposition_of
 from .given_start import checked_entries, given_start
-from .result import Fit
-
-Mask = NDArray[np.bool_]
+from .names import Names, names_in, positions_of
+from .task import Task, block_number, by_block, if_any, strengths_for
 
 
 def task_for(model: Model, settings: Settings, source: Source, by_mode: bool = True) -> Task:
@@ -49,15 +46,12 @@ def task_for(model: Model, settings: Settings, source: Source, by_mode: bool = T
         free = [k for k in range(len(model.terms)) if k not in whole]
         given = given_start(init, model, sorted(free, key=fixed.__contains__), source.axes)
         names = _names_of_a_whole_start(init, model)
-    masks = {k: _mask(k, which, model, given, names) for k, which in fixed.items()}
-    free = [k for k in range(len(model.terms)) if not (k in masks and masks[k].all())]
-    pins = {k: mask for k, mask in masks.items() if k in free and mask.any()}
-    return Task(
-        model,
-        Unknowns.of(free, strengths_for(model, settings, mode_names, free), pins),
-        given,
-        names,
-    )
+    masks = [np.array(False)] * len(model.terms)
+    for k, which in fixed.items():
+        mask = _mask(k, which, model, given, names)
+        masks[k] = mask if mask.any() and not mask.all() else np.array(mask.all())
+    task = Task(model, tuple(masks), given, names=names)
+    return replace(task, strengths=if_any(strengths_for(model, settings, mode_names, task.free)))
 
 
 def _partial_start(
@@ -105,12 +99,7 @@ def _lined_up(name: str, block: Block, model: Model, k: int, source: Source) -> 
         if index not in model.modes:
             continue
         wanted = source.axes[model.modes.index(index)]
-        rows, difference = rows_by_label(found, wanted, frozenset({"extra"}))
-        if difference and not (found.is_numbered or wanted.is_numbered):
-            raise ValueError(
-                f"init's {name} has different row labels from x: {difference}. Give it a row for "
-                "each label of x, or pass a plain array to match the rows by position."
-            )
+        rows = match_rows(f"init's {name}", "x", found, wanted, frozenset({"extra"}))
         values = take_rows(values, rows, axis)
     return values
 
@@ -132,8 +121,8 @@ def _check_factor(name: str, found: tuple[int, ...], wanted: tuple[int, ...]) ->
 def _names_of_a_whole_start(init: Any, model: Model) -> Names | None:
     if model.kind != "cp":
         return None
-    if isinstance(init, Fit):
-        return init._names
+    if (parts := decomposition_of("init", init)) is not None:
+        return parts.names
     frames = (
         [block for block in init if hasattr(block, "columns")]
         if isinstance(init, list | tuple)

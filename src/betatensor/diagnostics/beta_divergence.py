@@ -1,4 +1,4 @@
-"""Two public measures: the divergence of two arrays, and the core consistency of a CP fit."""
+"""The divergence of one array from another."""
 
 import math
 from typing import Any
@@ -8,16 +8,11 @@ from numpy.typing import NDArray
 
 from ..backends.numpy import NumpyBackend
 from ..checks import positive_number
-from ..diagnostics import passes as judging
 from ..divergence import Divergence, checked_beta
 from ..inputs.listing import listing_of
 from ..inputs.source import Source, values_at
 from ..inputs.survey import survey_dense, survey_listed
-from ..labels import lenient
-from ..layouts.engines import falling_back
 from ..sparse_tensor import SparseTensor
-from .result import Fit
-from .reuse import data_to_judge
 
 
 def beta_divergence(x: Any, y: Any, beta: float | str, *, alpha: float = 1.0) -> float:
@@ -51,9 +46,9 @@ def beta_divergence(x: Any, y: Any, beta: float | str, *, alpha: float = 1.0) ->
 
 def _cells_to_compare(x: Source, y: Source, signed: bool) -> tuple[NDArray[Any], NDArray[Any]]:
     if x.axes and y.axes and len(y.axes) <= len(x.axes):
-        y = y.lined_up("y", "x", lenient(x.axes))
+        y = y.lined_up("y", "x", x.axes)
     elif y.axes:
-        x = x.lined_up("x", "y", lenient(y.axes))
+        x = x.lined_up("x", "y", y.axes)
     if not isinstance(x.mask, SparseTensor) or x.shape != y.shape or y.is_sharded:
         return _checked("x", x, signed), _checked("y", y, signed)
 
@@ -97,33 +92,3 @@ def _chunk_loss(divergence: Divergence, x: NDArray[Any], y: NDArray[Any]) -> flo
         powered = divergence.powered(x / unit, y, unit**beta, with_loss=True)
         loss += max(float(powered.loss), 0.0) / alpha
     return loss
-
-
-@falling_back
-def core_consistency(fit: Fit, x: Any, mask: Any = None) -> float:
-    """Return Bro and Kiers' core consistency (CORCONDIA) of a CP fit on `x`, in percent.
-
-    A value near 100 means that CP suits the data. It drops sharply, even below 0, once the rank is
-    too high. It is meant for β = 2 and three or more modes.
-
-    It compares the least-squares Tucker core for the factors of `fit.normalized()` with CP's
-    diagonal core. Components that are all zero are left out, and missing cells are filled with the
-    model's values.
-
-    The result is NaN in two cases where it would be meaningless. If most cells are missing, it
-    would stay near 100 at any rank. If a factor's columns are linearly dependent, as when the rank
-    exceeds a mode's length, many cores fit equally well.
-    """
-    if not isinstance(fit, Fit):
-        raise TypeError(
-            f"fit must be a Fit, not {type(fit).__name__}. Call core_consistency(fit, x)."
-        )
-    if fit._model.kind != "cp":
-        raise ValueError(
-            f"core_consistency needs a CP fit, not {fit.subscripts!r}. Use fit.explained(x) to "
-            "judge other models."
-        )
-    trained = fit._trained()
-    squares: dict[str, Any] = {"beta": 2, "alpha": 1, "dtype": trained.backend.wide_precision}
-    data, blocks = data_to_judge(trained, x, mask, None, **squares), trained.blocks(weighted=0)
-    return judging.core_consistency(data, [blocks[k] for k in trained.model.factor_blocks])

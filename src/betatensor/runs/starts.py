@@ -1,0 +1,28 @@
+"""The one way to run starts in this process. Every call reduces what it yields."""
+
+from collections.abc import Generator, Iterable
+
+from ..problem.dataset import Dataset
+from ..problem.problem import opened
+from ..problem.starts.start import Start
+from ..problem.task import Task
+from .race import raced
+from .run import Outcome
+from .runner import Runner
+
+
+def outcomes_of(
+    runner: Runner, dataset: Dataset, task: Task, starts: Iterable[Start]
+) -> Generator[Outcome, None, None]:
+    """They come in any order."""
+    count = runner.settings.n_starts
+    with opened(dataset, task.model) as problem:
+        if runner.settings.race:
+            winner = yield from raced(runner, problem, task, starts, count)
+            yield runner.finished(winner)
+            return
+
+        def outcome(start: Start) -> Outcome:
+            return runner.finished(runner.run_of(problem, task, start))
+
+        yield from runner.each(outcome, starts, problem, count)

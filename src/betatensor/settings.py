@@ -1,0 +1,95 @@
+"""The options of one call once they are checked, and the rules that join two of them."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .checks import is_dict_of_blocks, suggestion
+from .options import AMPLE_ITERATIONS, FIXED_ITERATIONS, OPTIONS, Callback, Strength
+from .solver.updates.strengths import PENALTIES
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Settings:
+    """`Options` says what each means, and in what forms it may be given."""
+
+    beta: float
+    alpha: float
+    penalties: Mapping[str, Strength]
+    method: str
+    inner_sweeps: int
+    extrapolate: str
+    backend: str | None
+    device: Any
+    dtype: str | None
+    layout: str
+    fuse: bool | None
+    init: Any
+    fixed: Any
+    mask: Any
+    cell_weights: Any
+    floor: float | None
+    eps: float | None
+    max_iter: int
+    expects_convergence: bool  # whether `max_iter` is only a safeguard
+    tol: float
+    max_time: float | None
+    n_starts: int
+    race: bool
+    seed: int | np.random.Generator | None
+    threads: int | None
+    executor: Any
+    progress: bool | None
+    callback: Callback | None
+    checkpoint: str | os.PathLike[str] | None
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> "Settings":
+        """Check the options that were given, and fill in the rest."""
+        values = {name: option.default for name, option in OPTIONS.items()}
+        values |= {name: _checked(name, value) for name, value in options.items()}
+        values["penalties"] = {name: values.pop(name) for name in PENALTIES}
+        values["expects_convergence"] = values["max_iter"] is None and values["tol"] > 0
+        if values["max_iter"] is None:
+            values["max_iter"] = AMPLE_ITERATIONS if values["tol"] else FIXED_ITERATIONS
+        settings = cls(**values)
+        settings._check_together()
+        return settings
+
+    @property
+    def has_whole_start(self) -> bool:
+        return not (self.init is None or is_dict_of_blocks(self.init))
+
+    def _check_together(self) -> None:
+        if self.inner_sweeps > 1 and self.method not in ("auto", "jcomm"):
+            raise ValueError(
+                f"inner_sweeps={self.inner_sweeps} needs method='jcomm', not {self.method!r}."
+            )
+        if self.executor is not None and self.callback:
+            raise ValueError(
+                "A callback cannot run on an executor's workers. Leave one of them out."
+            )
+        self.check_hals(self.obstacle_to_hals)
+
+    @property
+    def obstacle_to_hals(self) -> str | None:
+        if self.beta != 2:
+            return f"beta=2, not {self.beta:g}"
+        return None if self.alpha == 1 else f"alpha=1, not {self.alpha:g}"
+
+    def check_hals(self, obstacle: str | None) -> None:
+        if self.method == "hals" and obstacle:
+            raise ValueError(f"method='hals' needs {obstacle}. Leave method out.")
+
+
+def _checked(name: str, value: Any) -> Any:
+    if name not in OPTIONS:
+        raise TypeError(
+            f"There is no option {name!r}.{suggestion(name, OPTIONS)} "
+            f"The options are {', '.join(OPTIONS)}."
+        )
+    default, _, check = OPTIONS[name]
+    return value if check is None or (value is None and default is None) else check(name, value)
