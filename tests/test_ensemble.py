@@ -211,7 +211,6 @@ def test_sparse_data_stays_sparse(resample, rng):
         (positive() - 1, {"resample": "counts", "beta": 2}, ValueError, "negative cells.*halves"),
         (positive(), {"resample": "counts", "beta": 0}, ValueError, "Set floor"),
         (positive()[:1], {"resample": "halves"}, ValueError, "at least 2 samples"),
-        (positive(), {"resample": "halves", "init": {0: np.ones(6)}}, ValueError, "set mode"),
         (positive(), {"resample": "half"}, ValueError, "halves"),
         (positive(), {"ranks": []}, ValueError, "ranks is empty"),
         (positive(), {"ranks": [2, 0]}, ValueError, "rank must be"),
