@@ -6,7 +6,6 @@ import stat
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -108,24 +107,14 @@ def test_an_empty_variable_turns_it_off(compiles, monkeypatch, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="These are the folders of Linux")
 @pytest.mark.parametrize(
-    ("platform", "variable", "expected"),
-    [
-        ("linux", None, ".cache/betatensor"),
-        ("linux", "XDG_CACHE_HOME", "other/betatensor"),
-        ("darwin", None, "Library/Caches/betatensor"),
-        ("win32", None, "AppData/Local/betatensor/Cache"),
-        ("win32", "LOCALAPPDATA", "other/betatensor/Cache"),
-    ],
+    ("variable", "expected"), [(None, ".cache/betatensor"), ("XDG_CACHE_HOME", "other/betatensor")]
 )
-def test_by_default_it_is_in_the_users_cache_folder(
-    monkeypatch, tmp_path, platform, variable, expected
-):
-    monkeypatch.setattr(cache, "sys", SimpleNamespace(platform=platform))
-    for name in ("BETATENSOR_CACHE", "XDG_CACHE_HOME", "LOCALAPPDATA"):
+def test_by_default_it_is_in_the_users_cache_folder(monkeypatch, tmp_path, variable, expected):
+    for name in ("BETATENSOR_CACHE", "XDG_CACHE_HOME"):
         monkeypatch.delenv(name, raising=False)
-    for name in ("HOME", "USERPROFILE"):
-        monkeypatch.setenv(name, str(tmp_path))
+    monkeypatch.setenv("HOME", str(tmp_path))
     if variable:
         monkeypatch.setenv(variable, str(tmp_path / "other"))
     cache.write(KEY, b"code")

@@ -15,7 +15,7 @@ from betatensor.threads import blas, quota, team
 
 @pytest.fixture(autouse=True)
 def no_quota(monkeypatch):
-    monkeypatch.setattr(quota, "_quotas", list)
+    monkeypatch.setattr(quota, "_usable_cpus", lambda: 1000)
 
 
 def blas_counts():

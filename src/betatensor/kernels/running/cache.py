@@ -7,7 +7,6 @@ import hashlib
 import os
 import re
 import stat
-import sys
 import tempfile
 from contextlib import suppress
 from pathlib import Path
@@ -59,12 +58,9 @@ def _path(key: str) -> Path | None:
 
 
 def _usual_folder() -> str:
-    """As platformdirs names it, whose import would be a twentieth of the time to a first step."""
-    if sys.platform == "win32":
-        return (os.environ.get("LOCALAPPDATA") or "~/AppData/Local") + "/betatensor/Cache"
-    if sys.platform == "darwin":
-        return "~/Library/Caches/betatensor"
-    return (os.environ.get("XDG_CACHE_HOME", "").strip() or "~/.cache") + "/betatensor"
+    import platformdirs  # late, since many fits need no kernel
+
+    return platformdirs.user_cache_dir("betatensor", appauthor=False)
 
 
 def _digest(key: str, code: bytes) -> bytes:
