@@ -163,9 +163,15 @@ def test_several_files_are_stacked(run):
     Path("runs").mkdir()
     for name in "ab":
         np.save(f"runs/{name}.npy", np.eye(2))
-    for files in ("runs", "runs/a.npy runs/b.npy"):
+    for files in ("runs", "runs/a.npy runs/b.npy", "runs/*.npy"):
         assert re.search("shape +2x2x2\n(.|\n)*labels +file: a, b;", run(f"info {files}")[1])
-    assert "would overwrite an input" in run("fit runs --rank 1 -o runs/a.npy")[2]
+        assert "would overwrite an input" in run(f"fit {files} --rank 1 -o runs/a.npy")[2]
+
+
+def test_flags_settle_the_labels_of_a_table(run):
+    Path("t.csv").write_text("lake,day\nErie,01/03/24\nERIE,02/01/24\n,02/01/24\n")
+    line = "info t.csv --modes lake day --dayfirst --merge-labels --drop-unlabelled --json"
+    assert json.loads(run(line)[1])["labels"] == {"lake": ["Erie"], "day": ["02/01/24", "01/03/24"]}
 
 
 def test_labels_and_absent_survive_clipping_and_a_mask(run):
@@ -198,8 +204,8 @@ def test_labelled_arrays_survive_clipping(run, name):
 @pytest.mark.parametrize(("header", "observed"), [("", 3), ("2 3\n1 3\n", 6)])
 def test_a_headerless_mask_takes_the_shape_of_the_data(run, flag, header, observed):
     np.save("y.npy", np.ones((2, 3)))
-    Path("m.txt").write_text(header + "1 1 1\n1 2 1\n1 3 1\n")
-    assert "Nothing names" not in run(f"fit y.npy {flag} m.txt --rank 1 -o f.npz")[2]
+    Path("m.tns").write_text(header + "1 1 1\n1 2 1\n1 3 1\n")
+    run(f"fit y.npy {flag} m.tns --rank 1 -o f.npz")
     assert bt.load("f.npz").n_observed == observed
 
 
@@ -355,7 +361,7 @@ def test_known_tables_for_two_modes_with_their_own_flags(run):
     for mode, table in tables.items():
         pd.DataFrame(table, columns=["p", "q"]).to_csv(f"k={mode}.csv", index=False)
     line = "fit x.npy --rank 2 --known 0=k=0.csv --known 2=k=2.csv --max-iter 2 -o f.npz"
-    assert re.search(r"warning: --known k=0.csv: .*row labels.*--known-index", run(line)[2])
+    assert re.search(r"--known k=0.csv.*--known-index", run(f"{line} --known-index z")[2])
     assert run(f"{line} --no-known-index")[::2] == (0, "")
     for mode, table in tables.items():
         np.testing.assert_array_equal(bt.load("f.npz").factors[mode], table)

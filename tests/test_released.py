@@ -16,7 +16,6 @@ DATA = Path(__file__).parent / "data"
 HOMES = {
     "api": ["cp", "factorize", "tucker"],
     "files.read": ["read"],
-    "files.table": ["from_table"],
     "fit": ["Fit", "load"],
     "fit.measures": ["core_consistency"],
     "measures": ["beta_divergence", "match_score"],

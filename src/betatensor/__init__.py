@@ -8,7 +8,7 @@ from ._version import __version__
 from .api import cp, factorize, tucker
 from .ensembles import Ensemble, ensemble
 from .files.read import read
-from .files.tables.typed import from_table
+from .files.tables.frames import from_table
 from .fit import Fit, load
 from .fit.matching import match
 from .fit.measures import core_consistency

@@ -3,11 +3,10 @@
 import bz2
 import gzip
 import io
+import json
 import lzma
-import sqlite3
 import tarfile
 import zipfile
-from contextlib import closing
 
 import pytest
 
@@ -66,20 +65,20 @@ def test_a_table_is_not_a_licence(write, refused):
 @pytest.mark.parametrize("ending", PACKERS)
 def test_expansion_is_limited(write, refused, monkeypatch, rng, ending):
     monkeypatch.setattr(compression, "ALWAYS_UNPACKED_BYTES", 2**16)
-    refused(write(PACKERS[ending](b"1 1 1\n" * 10**5), "x.tns"), "more than 200 times.*unpack")
+    name = f"x.tns.{ending}"
+    refused(write(PACKERS[ending](b"1 1 1\n" * 10**5), name), "more than 200 times.*Unpack")
     values = rng.integers(1000, size=20_000)
     content = "".join(f"1 1 {value}\n" for value in values).encode()
-    assert read(write(PACKERS[ending](content), "x.tns")).values.tolist() == [values.sum()]
+    assert read(write(PACKERS[ending](content), name)).values.tolist() == [values.sum()]
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_blocks_may_end_anywhere(write, monkeypatch, encoding):
-    monkeypatch.setattr(text, "_BLOCK_BYTES", 3)
-    assert (
-        "".join(text.text_blocks(write("é,東\r\na\rb\r".encode(encoding)), None)) == "é,東\na\nb\n"
-    )
+    monkeypatch.setattr(compression, "_BLOCK_BYTES", 3)
+    lines = text.text_lines(write("é,東\r\na\rb\r".encode(encoding)))
+    assert list(lines) == ["é,東\n", "a\n", "b\n"]
     with pytest.raises(ValueError, match="line 4: The byte 0xe9"):
-        list(text.text_blocks(write(b"a\nbb\nccc\nd\xe9d\n"), None))
+        list(text.text_lines(write(b"a\nbb\nccc\nd\xe9d\n")))
 
 
 @pytest.mark.parametrize("partitions", [None, ["a"]])
@@ -101,13 +100,20 @@ def test_a_delta_table_is_read_only_if_no_part_was_replaced(tmp_path, refused):
     refused(tmp_path, "Delta table.*count twice", **COLUMNS)
 
 
-def test_an_iceberg_table_gives_a_warning(tmp_path):
+def test_an_iceberg_table_is_read_only_if_no_part_was_replaced(tmp_path, refused):
     for name in ("data", "metadata"):
         (tmp_path / name).mkdir()
-    FRAME.to_parquet(tmp_path / "data/0.parquet")
-    (tmp_path / "metadata/v1.metadata.json").write_text("{}")
-    with pytest.warns(UserWarning, match="Iceberg.*count twice"):
-        assert read(tmp_path, **COLUMNS).to_dense().tolist() == EXPECTED
+
+    def overwrite(number):
+        FRAME.to_parquet(tmp_path / f"data/{number}.parquet")
+        snapshots = [{"snapshot-id": number, "summary": {"total-data-files": "1"}}]
+        state = {"last-updated-ms": number, "current-snapshot-id": number, "snapshots": snapshots}
+        (tmp_path / f"metadata/v{number}.metadata.json").write_text(json.dumps(state))
+
+    overwrite(1)
+    assert read(tmp_path, **COLUMNS).to_dense().tolist() == EXPECTED
+    overwrite(2)
+    refused(tmp_path, "Iceberg.*count twice", **COLUMNS)
 
 
 def test_workbook_whatever_its_name(tmp_path):
@@ -120,35 +126,27 @@ def test_workbook_whatever_its_name(tmp_path):
 @pytest.mark.parametrize(
     ("content", "name", "pattern"),
     [
-        ("# Created by Octave 9.2.0\n# name: x\n1 2\n", "x.mat", "Octave's text.*save -v7"),
-        ("  1.0e+00  2.0e+00\n", "x.mat", "text, not a MATLAB file.*-ascii"),
-        ("<!DOCTYPE html>\n<html>", "x.csv", "web page.*raw file"),
-        ("version https://git-lfs.github.com/spec/v1\n", "x.npz", "git lfs pull"),
-        ('[{"a": 1}]', "x", "JSON.*read_json"),
-        (gzip.compress(b"RDX3\nX\n"), "x.rda", "R data.*write.csv"),
-        (b"\x28\xb5\x2f\xfd", "x.csv.zst", "Zstandard.*Unpack"),
-        (b"\x89PNG\r\n\x1a\n", "x.png", "an image"),
-        (b"\xd0\xcf\x11\xe0", "x.xls", r"Save its table as \.xlsx"),
-        (zipped({"x/data.pkl": ""}), "x.pt", "pickle"),
-        (zipped({"zarr.json": "", "c/0": ""}), "x.zip", "Zarr.*Unpack"),
-        (b"\x01\x02\0\0" * 9, "x.bin", "neither text nor"),
+        ("# Created by Octave 9.2.0\n# name: x\n1 2\n", "x.mat", "not a readable MATLAB file"),
+        ("version https://git-lfs.github.com/spec/v1\n", "x.npz", "not a readable .npz"),
+        ('[{"a": 1}]', "x.json", r"A \.json file is not read"),
+        (gzip.compress(b"RDX3\nX\n"), "x.rda", r"A \.rda file is not read"),
+        (b"\x28\xb5\x2f\xfd", "x.csv.zst", "Unpack"),
+        (zipped({"x/data.pkl": ""}), "x.pt", r"A \.pt file is not read"),
+        (zipped({"zarr.json": "", "c/0": ""}), "x.zip", "Unpack"),
+        (gzip.compress(b"a,b\n"), "x.csv", "compressed or binary.*ending"),
+        (b"\x01\x02\0\0" * 9, "x.bin", "not text"),
     ],
     ids=lambda part: str(part)[:12],
 )
-def test_other_formats_are_named(write, refused, content, name, pattern):
+def test_other_formats_are_refused(write, refused, content, name, pattern):
     refused(write(content, name), pattern)
 
 
-def test_files_of_other_libraries_are_named(tmp_path, refused):
+def test_an_empty_folder_and_a_tar_archive(tmp_path, write, refused):
     refused(tmp_path, "holds no data")
-    FRAME.to_feather(tmp_path / "a")
-    refused(tmp_path / "a", "read_feather", **COLUMNS)
-    with closing(sqlite3.connect(tmp_path / "b")) as database:
-        FRAME.to_sql("t", database)
-    refused(tmp_path / "b", "SQLite")
-    with tarfile.open(tmp_path / "c", "w:gz") as archive:
-        archive.add(tmp_path / "a")
-    refused(tmp_path / "c", "tar archive.*Unpack")
+    with tarfile.open(tmp_path / "x.tar.gz", "w:gz") as archive:
+        archive.add(write("1 1 1\n"))
+    refused(tmp_path / "x.tar.gz", r"A \.tar file.*Unpack")
 
 
 @pytest.mark.parametrize("column", ["BZh9", "CDF", "PAR1", "PK", "[a]", "GRIB", "matrix"])

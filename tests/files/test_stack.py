@@ -57,12 +57,24 @@ def test_named_modes_are_lined_up(tmp_path, rng):
     assert_array_equal(x.to_dense(), [rain, rain])
 
 
-def test_options_apply_to_every_file_and_warnings_name_them(tmp_path, write):
-    write("a,b,v\nA,x,1\nB,y,2\n", "one.csv")
-    write("a,b,v\nB,x,3\nA,y,4\n,y,5\n", "two.csv")
-    with pytest.warns(UserWarning, match="^two.csv: Left out 1 row"):
-        x = bt.read(tmp_path, modes=["a", "b"], value="v", absent="missing")
-    assert_array_equal(x.to_dense(), [[[1, np.nan], [np.nan, 2]], [[np.nan, 4], [3, np.nan]]])
+def test_options_apply_to_every_file_and_long_tables_unite_their_labels(tmp_path, write):
+    write("a,b,v\nB,9,1\nA,10,2\n", "one.csv")
+    write("a,b,v\nC,9,3\n", "two.csv")
+    x = bt.read(tmp_path, modes=["a", "b"], value="v", absent="missing")
+    expected = np.full((2, 3, 2), np.nan)
+    expected[0, 1, 0], expected[0, 0, 1], expected[1, 2, 0] = 1, 2, 3
+    assert_array_equal(x.to_dense(), expected)
+    assert [a.tolist() for a in x.labels.values()] == [["one", "two"], ["A", "B", "C"], [9, 10]]
+
+
+@pytest.mark.parametrize("header", ["", "gene\tcount\n", "gene\t{}\n"])
+@pytest.mark.parametrize("second", ["TP53\t7\nACTB\t0\n", "TP53\t7\n"])
+def test_one_file_of_counts_for_each_sample(tmp_path, write, header, second):
+    write(header.format("liver") + "ACTB\t5\nTP53\t2\n", "liver.txt")
+    write(header.format("lung") + second + "ZZZ3\t1\n" * ("ACTB" not in second), "lung.txt")
+    x = bt.read(tmp_path)
+    assert x.to_dense()[:, :2].tolist() == [[5, 2], [0, 7]]
+    assert [a.tolist()[:2] for a in x.labels.values()] == [["liver", "lung"], ["ACTB", "TP53"]]
 
 
 def test_files_of_one_name_are_told_apart_by_their_paths(tmp_path):
@@ -97,5 +109,5 @@ def test_refusals(tmp_path):
         bt.read([first, first])
     with pytest.raises(ValueError, match="empty list"):
         bt.read([])
-    with pytest.raises(TypeError, match="path must be"):
+    with pytest.raises(TypeError, match="PathLike"):
         bt.read([first, 3])

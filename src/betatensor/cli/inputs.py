@@ -20,7 +20,7 @@ from .report import note
 
 _READING = (
     "key", "index_base", "shape", "order", "modes", "value", "encoding", "decimal", "absent",
-    "aggregate", "header", "index",
+    "aggregate", "header", "index", "dayfirst", "merge_labels", "drop_unlabelled",
 )  # fmt: skip
 _PER_CELL = ("mask", "cell_weights")
 

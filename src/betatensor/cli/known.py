@@ -1,6 +1,5 @@
 """--known: tables of components that a fit is given, and holds fixed."""
 
-import warnings
 from argparse import Namespace
 from collections.abc import Mapping
 from typing import Any
@@ -12,7 +11,6 @@ from ..fit import Fit
 from ..fit.decomposition import Block, blocks_of_fit
 from ..intake.lining_up import rows_by_label, take_rows
 from ..solver.unknowns import by_block
-from .report import note
 
 # A catalogue seldom comes from the same program as the data, so it has reading flags of its own.
 _READING = ("header", "index", "key", "encoding", "decimal")
@@ -41,15 +39,10 @@ def with_known(options: Mapping[str, Any], arguments: Namespace) -> dict[str, An
 
 
 def _table(path: str, reading: dict[str, Any]) -> Any:
-    with warnings.catch_warnings(record=True) as doubts:
-        try:
-            table = read(path, **reading)
-        except ValueError as error:
-            raise ValueError(f"--known {error} {_FLAGS}") from error
-    for doubt in doubts:
-        if "Set absent" not in str(doubt.message):  # a gap in a component is an error, later
-            note(f"warning: --known {path}: {doubt.message} {_FLAGS}")
-    return table
+    try:
+        return read(path, **reading)
+    except ValueError as error:
+        raise ValueError(f"--known {error} {_FLAGS}") from error
 
 
 def _entries_in(start: Fit, tables: Mapping[Any, Any]) -> dict[Any, Any]:

@@ -1,6 +1,24 @@
 """The flags that say how to read the data, and the tables of known components."""
 
 import argparse
+import glob
+import os
+from typing import Any
+
+
+class _Expanding(argparse.Action):
+    """No shell expands * and ? on Windows."""
+
+    def __call__(self, parser: Any, namespace: Any, patterns: Any, flag: Any = None) -> None:
+        setattr(namespace, self.dest, [path for pattern in patterns for path in _matches(pattern)])
+
+
+def _matches(pattern: str) -> list[str]:
+    if os.path.lexists(pattern):
+        return [pattern]
+    # Brackets are common in names, and are no wildcard on Windows.
+    wild = os.path.expanduser(pattern).replace("[", "[[]")  # noqa: PTH111
+    return sorted(glob.glob(wild)) or [pattern]  # noqa: PTH207
 
 
 def name_or_position(text: str) -> str | int:
@@ -20,6 +38,7 @@ def add_data(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "files",
         nargs="+",
+        action=_Expanding,
         metavar="FILE",
         help="An array, a sparse tensor or a table. Several, or a folder of them, are stacked.",
     )
@@ -34,12 +53,12 @@ def add_data(command: argparse.ArgumentParser) -> None:
     add(
         "--absent",
         choices=("zero", "missing"),
-        help="Whether a cell that has no row in the file is zero or missing. Default: zero.",
+        help="Whether a cell that has no row in the file is zero or missing. For counts: zero.",
     )
     add(
         "--aggregate",
         choices=("sum", "mean"),
-        help="How to combine several rows for the same cell. Default: sum.",
+        help="How to combine several rows for the same cell. For counts: sum.",
     )
     add(
         "--header",
@@ -60,6 +79,12 @@ def add_data(command: argparse.ArgumentParser) -> None:
         const=False,
         help="The rows of a wide table have no labels.",
     )
+    for flag, meaning in {
+        "--dayfirst": "Whether the day comes first in a long table's dates, such as 02/01/2024.",
+        "--merge-labels": "Whether a long table's labels are one if they look alike: Erie, ERIE.",
+        "--drop-unlabelled": "Whether to leave out the rows that have an empty label.",
+    }.items():
+        add(flag, action=argparse.BooleanOptionalAction, help=meaning)
     add("--key", help="The array, MATLAB field (EEM.X), layer or sheet to read from a file.")
     add("--index-base", type=int, choices=(0, 1), help="The first index of a .tns file.")
     add("--shape", nargs="+", type=int, metavar="N", help="The shape of a headerless .tns file.")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..sparse_tensor import SparseTensor, on_cells_of
+from ..sparse_tensor import Origin, SparseTensor
 from .faults import parsing
 
 
@@ -18,35 +18,17 @@ def from_rows(
     skips_nan: bool = False,
 ) -> SparseTensor:
     """Combine the rows of each cell by their sum or their mean, and note how many there were."""
-    if skips_nan or aggregate == "mean":
-        tensor = _over_known(coords, values, shape, averages=aggregate == "mean")
-    else:
-        tensor = SparseTensor(coords, values, shape)
-    combined = len(values) - tensor.nnz
-    return with_origin(tensor, rows_combined=combined, combined_by=aggregate or "sum")
-
-
-def with_origin(tensor: SparseTensor, **facts: Any) -> SparseTensor:
-    """Note what was done to a file's content, for the command line to report."""
-    tensor._origin = tensor._origin._replace(**facts)
+    known = ~np.isnan(values) if skips_nan or aggregate == "mean" else np.True_
+    tensor = SparseTensor(coords, values if known.all() else np.where(known, values, 0), shape)
+    if aggregate == "mean" or not known.all():
+        # As in pandas, NaN takes no part in a sum or mean, and a cell with nothing else is NaN.
+        counts = SparseTensor(coords, known, shape).values
+        combined = np.where(counts > 0, tensor.values, np.nan)
+        combined /= np.maximum(counts, 1) if aggregate == "mean" else 1
+        combined.flags.writeable = False
+        tensor.values = combined
+    tensor._origin = Origin(len(values) - tensor.nnz, aggregate or "sum")
     return tensor
-
-
-def _over_known(
-    coords: NDArray[Any], values: NDArray[Any], shape: Sequence[int], averages: bool
-) -> SparseTensor:
-    """As in pandas, NaN takes no part in a sum or mean, and a cell with nothing else is NaN."""
-    known = ~np.isnan(values)
-    if known.all() and not averages:
-        return SparseTensor(coords, values, shape)
-    counts = SparseTensor(coords, known, shape).values
-    counts = counts.astype(np.min_scalar_type(int(counts.max(initial=0))))
-    sums = SparseTensor(coords, values if known.all() else np.where(known, values, 0), shape)
-    combined = np.where(counts > 0, sums.values, np.nan)
-    if averages:
-        combined /= np.maximum(counts, 1)
-    combined.flags.writeable = False
-    return on_cells_of(sums, combined)
 
 
 def from_scipy(matrix: Any, kind: str, aggregate: str | None = None) -> SparseTensor:

@@ -1,19 +1,16 @@
-"""Streaming the content of a file that may be compressed."""
+"""Streaming the content of a file, which its ending may show to be compressed."""
 
 import bz2
 import gzip
-import io
 import lzma
 import re
 import zipfile
-import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
-from typing import IO, Any, NamedTuple
+from typing import IO, Any
 
 from ..wording import listed
-from .faults import DAMAGED
+from .faults import parsing
 
 # Real tables shrink 3 to 50 times. Content is refused only once it passes both limits.
 MOST_EXPANSION = 200
@@ -29,122 +26,47 @@ def is_note(name: str) -> bool:
     return bool(_HIDDEN.search(name) or _NOTES.search(name))
 
 
-def unpacked_name(name: str) -> str:
-    return re.sub(r"\.(gz|bz2|xz|zip)$", "", name, flags=re.IGNORECASE)
-
-
-def _only_member(archive: zipfile.ZipFile) -> zipfile.ZipInfo:
-    files = [member for member in archive.infolist() if not member.is_dir()]
-    data = [member for member in files if not is_note(member.filename)] or files
+def _only_member(members: list[str]) -> str:
+    files = [name for name in members if not name.endswith("/")]
+    data = [name for name in files if not is_note(name)] or files
     if len(data) != 1:
-        raise ValueError(
-            f"This zip archive holds {len(data)} files ({listed(m.filename for m in data)}), "
-            "not one. Unpack it, and name the file to read."
-        )
-    if data[0].flag_bits & 1:
-        raise ValueError("This zip archive needs a password. Unpack it first.")
+        raise ValueError(f"This archive holds {len(data)} files ({listed(data)}). Unpack it first.")
     return data[0]
 
 
 def _open_zip(packed: IO[bytes]) -> IO[bytes]:
     archive = zipfile.ZipFile(packed)
-    try:
-        return archive.open(_only_member(archive))
-    except NotImplementedError:
-        raise ValueError("Python lacks this zip archive's compression. Unpack it first.") from None
+    return archive.open(_only_member(archive.namelist()))
 
 
-class _Compression(NamedTuple):
-    name: str
-    signature: bytes
-    open: Callable[[IO[bytes]], Any]
-
-
-_COMPRESSIONS = (
-    _Compression("gzip", rb"\x1f\x8b", gzip.open),
-    _Compression("bzip2", rb"BZh\d(1AY&SY|\x17rE8P)", bz2.open),
-    _Compression("xz", rb"\xfd7zXZ\x00", lzma.open),
-    _Compression("zip", rb"PK(\x03\x04|\x05\x06)", _open_zip),
-)
-
-
-class _Unpacked(io.RawIOBase):
-    """Counts the content as it comes, since no header states its size reliably."""
-
-    def __init__(self, packed: IO[bytes], compression: _Compression) -> None:
-        self._packed, self._name, self._count = packed, compression.name, 0
-        with self._reporting_damage():
-            self._content = compression.open(packed)
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        with self._reporting_damage():
-            block = self._content.read(min(len(buffer), _BLOCK_BYTES))
-        self._count += len(block)
-        if self._count > ALWAYS_UNPACKED_BYTES and self.is_swelling():
-            raise ValueError(
-                f"The {self._name} data expand more than {MOST_EXPANSION} times, to over "
-                f"{ALWAYS_UNPACKED_BYTES // 2**20} MiB, which is the limit. "
-                "If the file is sound, unpack it first."
-            )
-        buffer[: len(block)] = block
-        return len(block)
-
-    def is_swelling(self, unused_bytes: int = 0) -> bool:
-        return self._count > MOST_EXPANSION * (self._packed.tell() - unused_bytes)
-
-    @contextmanager
-    def _reporting_damage(self) -> Iterator[None]:
-        try:
-            yield
-        except (EOFError, OSError, lzma.LZMAError, zipfile.BadZipFile, zlib.error) as error:
-            raise ValueError(
-                f"The {self._name} data are cut short or damaged ({error}). {DAMAGED}"
-            ) from error
-
-
-@contextmanager
-def open_bytes(path: Path) -> Iterator[io.BufferedReader]:
-    """Stream the content from its start, unpacked if it is gzip, bzip2, xz or a zip of one file."""
-    compression = _compression_of(path)
-    with path.open("rb") as stream:
-        yield stream if compression is None else io.BufferedReader(_Unpacked(stream, compression))
-
-
-def check_expansion(path: Path) -> None:
-    """Meet the limit before any parsing, which is far slower. Real files leave at once."""
-    if compression := _compression_of(path):
-        with path.open("rb") as stream:
-            content = _Unpacked(stream, compression)
-            for _ in range(ALWAYS_UNPACKED_BYTES // _BLOCK_BYTES + 1):
-                if not content.read(_BLOCK_BYTES) or not content.is_swelling(_READ_AHEAD_BYTES):
-                    break
+_OPENERS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open, ".zip": _open_zip}
 
 
 def is_compressed(path: Path) -> bool:
-    """Whether the content is compressed, whatever the name says."""
-    return _compression_of(path) is not None
+    return path.suffix.lower() in _OPENERS
 
 
-def most_content(path: Path) -> int:
-    """A bound on the bytes that `open_bytes` gives, to hold against what a header declares."""
-    size = path.stat().st_size
-    return max(ALWAYS_UNPACKED_BYTES, MOST_EXPANSION * size) if is_compressed(path) else size
+def unpacked_name(path: Path) -> PurePosixPath:
+    return PurePosixPath(path.stem if is_compressed(path) else path.name)
 
 
-def content_suffixes(path: Path) -> list[str]:
-    """The endings that may tell what the content is, the more telling first."""
-    names = [unpacked_name(path.name.lower())]
-    compression = _compression_of(path)
-    if compression and compression.name == "zip":
-        with zipfile.ZipFile(path) as archive:
-            names.insert(0, _only_member(archive).filename.lower())
-    return [PurePosixPath(name).suffix for name in names]
+def content_ending(path: Path, members: list[str]) -> str:
+    """The ending that tells what the content is, where a zip archive has these `members`."""
+    inner = _only_member(members) if path.suffix.lower() == ".zip" else ""
+    return (PurePosixPath(inner).suffix or unpacked_name(path).suffix).lower()
 
 
-def _compression_of(path: Path) -> _Compression | None:
-    with path.open("rb") as stream:
-        start = stream.read(16)
-    return next((found for found in _COMPRESSIONS if re.match(found.signature, start)), None)
+def byte_blocks(path: Path, is_probe: bool = False) -> Iterator[bytes]:
+    """The content, or for a probe only as much of it as expands too fast to be real data."""
+    count = 0  # No header states the size reliably.
+    with path.open("rb") as stream, parsing(f"{path.suffix} file"):
+        content = _OPENERS[path.suffix.lower()](stream) if is_compressed(path) else stream
+        while block := content.read(_BLOCK_BYTES):
+            count += len(block)
+            if count > max(ALWAYS_UNPACKED_BYTES, MOST_EXPANSION * stream.tell()):
+                break
+            if is_probe and count < MOST_EXPANSION * (stream.tell() - _READ_AHEAD_BYTES):
+                return
+            yield block
+    if block:
+        raise ValueError(f"The data expand more than {MOST_EXPANSION} times. Unpack them first.")

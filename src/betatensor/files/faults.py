@@ -1,14 +1,12 @@
 """How the readers word what is wrong with a file."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-# Words the place of rows, given by position, as the user knows them: "line 7, 9".
-Locate = Callable[[Sequence[int]], str]
-
 DAMAGED = "Download or save it again."
-_BEST_COMPRESSION = 1032  # the most that deflate (gzip, zip, MATLAB) can shrink anything
+TOO_LARGE = "If the file is not damaged, convert it to .npy or Zarr, which are read in pieces."
+BEST_COMPRESSION = 1032  # the most that deflate (gzip, zip, MATLAB) can shrink anything
 
 
 @contextmanager
@@ -16,6 +14,8 @@ def naming(path: Path) -> Iterator[None]:
     """Start every ValueError with the file, so that no reader has to carry its name."""
     try:
         yield
+    except MemoryError as error:
+        raise ValueError(f"{path}: The data needs more memory than is free. {TOO_LARGE}") from error
     except ValueError as error:
         message = " ".join(str(error).splitlines())
         joint = ", " if message.startswith(("line ", "row ")) else ": "
@@ -27,16 +27,11 @@ def parsing(kind: str) -> Iterator[None]:
     """Report any failure of another library's parser as a bad file."""
     try:
         yield
-    except PermissionError:
+    except (MemoryError, PermissionError):
         raise
     except Exception as error:  # On damaged input they raise a dozen unrelated types.
         cause = str(error)[:120] or type(error).__name__
         raise ValueError(f"This is not a readable {kind} ({cause}). {DAMAGED}") from error
-
-
-def most_bytes(stored: int, compressed: bool) -> int:
-    """A bound on the content of `stored` bytes, to hold against what a header declares."""
-    return stored * _BEST_COMPRESSION if compressed else stored
 
 
 def refuse_options(kind: str, **options: object) -> None:

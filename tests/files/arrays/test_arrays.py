@@ -51,12 +51,12 @@ def test_large_npy_is_mapped(write, monkeypatch):
     ("content", "pattern"),
     [
         (npy_bytes(np.array([[Trap()]])), "pickle"),
-        (pickle.dumps(Trap()), "pickle"),
+        (pickle.dumps(Trap()), "not a readable"),
         (npy_bytes(np.array([["a"]])), "type <U1"),
         (npy_bytes(X)[:-1], "cut short"),
         (header_only((10**9, 10**9)), "declares shape"),
         (header_only((-2, 3)), "declares shape"),
-        (gzip.compress(npy_bytes(X)), "Unpack"),
+        (gzip.compress(npy_bytes(X)), "not a readable"),
         (b"", "not a readable"),
     ],
     ids=lambda part: part if isinstance(part, str) else "",
@@ -85,7 +85,7 @@ def test_npz_key(tmp_path, refused):
         ({"x": np.array([[Trap()]])}, "x", "pickle"),
         ({"x": X, "betatensor_format": 1}, "x", r"saved fit.*bt\.load"),
         ({"coords": np.ones((5, 3), int), "data": np.ones(5)}, None, "SparseTensor"),
-        ({"v": np.ones(3)}, None, "no numeric arrays.*'v'"),
+        ({"v": np.ones(3)}, None, "no tables or tensors.*'v'"),
     ],
 )
 def test_bad_npz(tmp_path, refused, arrays, key, pattern):
@@ -161,7 +161,7 @@ def test_zarr_array_of_an_odd_codec_or_type(tmp_path, refused, version, change, 
     zarr.create_array(path, shape=(2, 2), dtype="f8", zarr_format=version)
     metadata = path / {2: ".zarray", 3: "zarr.json"}[version]
     metadata.write_text(json.dumps(json.loads(metadata.read_text()) | change))
-    refused(path, f"{cause}.*Save (it as numbers|the array)")
+    refused(path, cause)
     metadata.write_text(metadata.read_text()[:-9])
     refused(path, "not a readable Zarr store")
 

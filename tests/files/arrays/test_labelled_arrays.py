@@ -1,7 +1,5 @@
 """NetCDF, HDF5, and Zarr as xarray writes it."""
 
-import json
-
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -98,25 +96,26 @@ def test_integers_that_were_never_written(save, dtype, mark):
 
 
 @pytest.mark.parametrize("save", ["scipy", "h5netcdf", 2], indirect=True)
-@pytest.mark.parametrize("encoding", ["utf-8", "latin-1"])
-def test_labels_of_characters_are_text(save, encoding):
-    sites = np.array([site.encode(encoding) for site in ("Bern  ", "Zürich", "Thun")])
+def test_labels_of_characters_are_text(save):
+    sites = np.array([site.encode() for site in ("Bern  ", "Zürich", "Thun")])
     x = read(save(xr.Dataset({"rain": (("day", "site"), RAIN)}, {"site": sites})))
     assert x["site"].values.tolist() == ["Bern", "Zürich", "Thun"]
 
 
-@pytest.mark.filterwarnings("ignore:Consolidated metadata")
-@pytest.mark.parametrize("consolidated", [False, True])
-def test_a_zarr_array_of_an_unknown_type_spoils_no_other(tmp_path, refused, consolidated):
-    zarr = pytest.importorskip("zarr")
-    group = zarr.open_group(tmp_path)
-    group["X"], group["odd"] = np.eye(2), np.ones(3, "i2")
-    if consolidated:
-        zarr.consolidate_metadata(tmp_path)
-    for path in tmp_path.rglob("zarr.json"):
-        path.write_text(json.dumps(json.loads(path.read_text())).replace('"int16"', '"posit"'))
-    assert_array_equal(read(tmp_path, key="X"), np.eye(2))
-    refused(tmp_path, "cannot open 'odd'.*set key to another: 'X'")
+@pytest.mark.parametrize(
+    ("stored", "attributes", "expected"),
+    [
+        (np.int32([[1, 65535]]), {"valid_range": [0, 1000]}, 1),
+        (np.int16([[1, -5]]), {"valid_min": 0}, 1),
+        (np.float32([[0.1, 9]]), {"valid_max": 0.1}, np.float32(0.1)),
+        (np.int16([[100, 101]]), {"valid_range": [0, 100], "scale_factor": 2.0}, 200),
+        (np.int16([[100, 101]]), {"valid_range": [0.0, 50.0], "scale_factor": 0.5}, 50),
+        (np.int16([[-3, -1]]), {"valid_range": [0, -2], "_Unsigned": "true"}, 65533),
+    ],
+)
+def test_values_outside_the_valid_range_are_missing(save, stored, attributes, expected):
+    x = read(save(xr.Dataset({"n": (("a", "b"), stored, attributes)})))
+    assert_array_equal(x.values, [[expected, np.nan]])
 
 
 def test_the_default_fill_of_zarr_is_data(tmp_path):

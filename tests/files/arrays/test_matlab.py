@@ -114,7 +114,7 @@ def test_the_only_tensor_among_vectors_and_text(save, array):
 
 def test_key(save, refused):
     path = save(a=X, b=Instance("tensor", data=2 * X, size=X.shape), note="hello")
-    refused(path, r"Set key.*'a': double \(2, 3, 4\), 'b': tensor")
+    refused(path, "Set key.*'a': an array, 'b': tensor")
     refused(path, "class char", key="note")
     assert_array_equal(read(path, key="b"), 2 * X)
 
@@ -152,14 +152,13 @@ def test_factors_in_a_struct_are_no_rivals(save, refused):
     refused(path, "Nothing is named 'truth.B'.*'truth.A'", key="truth.B")
 
 
-def test_unfolded_tensor(save):
+def test_unfolded_tensor(save, refused):
     unfolded = np.hstack([X[:, :, k] for k in range(4)])
     variables = {"X": unfolded, "DimX": np.array([[2.0, 3, 4]])}
     assert_array_equal(read(save(**variables)), X)
     assert_array_equal(read(save(s=variables), key="s.X"), X)
     path = save(X=unfolded, DimX=np.array([[3.0, 2, 4]]))
-    with pytest.warns(UserWarning, match="DimX.*set key"):
-        assert_array_equal(read(path), unfolded)
+    refused(path, "DimX.*set key")
     assert_array_equal(read(path, key="X"), unfolded)
 
 
@@ -180,8 +179,8 @@ def test_sptensor(save):
     [
         (Instance("ktensor", u=X[0]), "a model, not data"),
         (Instance("tensor", data=X, size=[1e9, 1e9]), "tensor of size"),
-        (Instance("tensor", data=X), "field 'size'"),
-        (Instance("sptensor", subs=[[1, 1]], vals=[1], size=[1e30, 2]), "impossible size"),
+        (Instance("tensor", data=X), "'x.size'"),
+        (Instance("sptensor", subs=[[1, 1]], vals=[1], size=[1e30, 2]), "sptensor of size"),
         (Instance("sptensor", subs=[[0, 1]], vals=[1], size=[2, 2]), "sptensor of size"),
         (X + 1j, "complex"),
     ],
@@ -192,6 +191,11 @@ def test_refusals(save, refused, variable, pattern):
 
 def test_truncated(save, write, refused):
     refused(write(save(x=X).read_bytes()[:-30], "cut.mat"), "not a readable MATLAB file")
+
+
+def test_a_file_that_is_cut_inside_its_struct(save, write, refused):
+    content = save(y=X[0], EEM={"X": X}).read_bytes()
+    refused(write(content[:-30], "cut.mat"), "not a readable MATLAB file")
 
 
 def test_version_4(tmp_path):
@@ -227,15 +231,14 @@ def test_impossible_size_in_hdf5(tmp_path, refused):
     refused(path, "this machine has")
 
 
-def test_an_unreadable_struct_does_not_hide_the_array_beside_it(tmp_path):
+def test_key_reaches_the_array_beside_an_unreadable_struct(tmp_path, refused):
     path, x = tmp_path / "x.mat", np.arange(24.0).reshape(2, 3, 4)
     scipy.io.savemat(path, {"X": x, "notes": {"dose": np.ones(1)}})
     content = bytearray(path.read_bytes())
     field = content.index(b"\x0e\0\0\0", content.index(b"dose"))
     content[field] = 0x05  # the field's tag no longer says that an array follows
     path.write_bytes(content)
-    with pytest.warns(UserWarning, match="'notes' cannot be read"):
-        np.testing.assert_array_equal(read(path), x)
+    refused(path, "not a readable")
     np.testing.assert_array_equal(read(path, key="X"), x)
     with pytest.raises(ValueError, match="MATLAB file"):
         read(path, key="notes.dose")

@@ -45,10 +45,10 @@ def test_absent_and_aggregate(write):
         ("real", "integer", "line 4: .*fix the banner"),
         ("2 3 4", "2 3 4 5", "line 5: .*3 plain numbers"),
         ("2 3 4", "3 3 4", "Line 5.*out of bounds"),
-        ("2 3 4\n", "", "Truncated"),
-        ("2 3 2", f"2 3 {10**12}", "cannot hold"),
-        ("2 3 2", f"{10**13} 3 {10**12}", "cannot hold"),
-        ("%%", "%", "line 3: .*expected a banner"),
+        ("2 3 4\n", "", "has 1 values, but needs 2"),
+        ("2 3 2", f"2 3 {10**12}", "has 2 values"),
+        ("2 3 2", f"{10**13} 3 {10**12}", "has 2 values"),
+        ("%%", "%", "Start with a banner"),
     ],
 )
 def test_refusals(write, refused, old, new, pattern):

@@ -70,6 +70,46 @@ def test_raw_has_its_own_genes(tmp_path):
     assert_read(bt.read(tmp_path / "x.h5ad", key="raw"), COUNTS, {"obs": CELLS, "var": GENES})
 
 
+def test_a_layer_named_raw_beside_raw(annotated):
+    raw = pytest.importorskip("anndata").AnnData(scipy.sparse.csr_matrix(3 * COUNTS))
+    path = annotated(COUNTS, layers={"raw": 2 * COUNTS}, raw=raw)
+    assert_array_equal(bt.read(path, key="raw"), 2 * COUNTS)
+    assert_array_equal(bt.read(path, key="raw/X").to_dense(), 3 * COUNTS)
+
+
+def assert_read_as_by_anndata(path):
+    with warnings.catch_warnings(action="ignore"):  # about old versions
+        data = pytest.importorskip("anndata").read_h5ad(path)
+    assert_read(bt.read(path), COUNTS, {"obs": list(data.obs_names), "var": GENES})
+
+
+@pytest.mark.parametrize("is_sparse", [False, True])
+def test_anndata_from_before_version_0_7(tmp_path, is_sparse):
+    with h5py.File(tmp_path / "x.h5ad", "w") as file:
+        for name, labels in {"obs": CELLS, "var": GENES}.items():
+            file[name] = np.array([(label, 1) for label in labels], [("index", "S9"), ("n", "i4")])
+        file["uns/colors"] = np.ones((2, 3))
+        if is_sparse:
+            for part in ("data", "indices", "indptr"):
+                file[f"X/{part}"] = getattr(scipy.sparse.csr_array(COUNTS), part)
+            file["X"].attrs.update({"h5sparse_format": "csr", "h5sparse_shape": COUNTS.shape})
+        else:
+            file["X"] = COUNTS
+    assert_read_as_by_anndata(tmp_path / "x.h5ad")
+
+
+@pytest.mark.parametrize("annotated", ["h5ad"], indirect=True)
+def test_anndata_with_attributes_of_a_fixed_length(annotated):
+    def as_from_julia(_, node):
+        texts = {name: text for name, text in node.attrs.items() if isinstance(text, str)}
+        node.attrs.update({name: np.bytes_(text) for name, text in texts.items()})
+
+    with h5py.File(path := annotated(scipy.sparse.csr_matrix(COUNTS)), "r+") as file:
+        as_from_julia("", file)
+        file.visititems(as_from_julia)
+    assert_read_as_by_anndata(path)
+
+
 @pytest.fixture(params=["h5", "folder"])
 def tenx(request, tmp_path):
     """Save genes by cells, as Cell Ranger 3 does or, without types, as version 2 does."""
@@ -113,8 +153,7 @@ def test_tenx(tenx, types):
 
 def test_types_of_features_are_kept_apart(tenx):
     path = tenx(["A", "B", "A", "B"], ["Gene Expression"] * 3 + ["Antibody Capture"])
-    with pytest.warns(UserWarning, match="not 'Antibody Capture'. Set key"):
-        x = bt.read(path)
+    x = bt.read(path)
     assert_read(x, COUNTS[:, :3], {"cell": CELLS, "gene": ["A ENSG0", "B", "A ENSG2"]})
     assert_read(
         bt.read(path, key="Antibody Capture"), COUNTS[:, 3:], {"cell": CELLS, "gene": ["B"]}
@@ -130,3 +169,19 @@ def test_a_tenx_folder_that_lacks_a_file(tenx, refused):
     folder = tenx(GENES, None)
     (folder / "barcodes.tsv").unlink()
     refused(folder, "needs one barcodes.tsv")
+
+
+@pytest.mark.parametrize("tenx", ["folder"], indirect=True)
+@pytest.mark.parametrize(
+    ("name", "header", "row", "label"),
+    [
+        ("peaks.bed", "", "chr1\t{}\t900\n", "chr1:{}-900"),
+        ("motifs.tsv", "", "MA000{0}.1\tArnt{0}\n", "Arnt{}"),
+        ("genes.tsv", "gene_id\tgene_name\tchromosome\n", "E{0}\tG{0}\tchr{0}\n", "G{}"),
+    ],
+)
+def test_other_lists_of_features(tenx, name, header, row, label):
+    folder = tenx(GENES, None)
+    (folder / "genes.tsv").unlink()
+    (folder / name).write_text(header + "".join(map(row.format, range(4))))
+    assert_read(bt.read(folder), COUNTS, {"cell": CELLS, "gene": list(map(label.format, range(4)))})

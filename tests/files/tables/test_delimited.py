@@ -1,7 +1,3 @@
-import bz2
-import gzip
-import lzma
-
 import numpy as np
 import pytest
 
@@ -25,12 +21,9 @@ Bern,9,1200,
 Zürich,10,2,5" disk
 Bern,10,-0.25,
 """
-COLUMNS = {"modes": ["city", "start hour"], "value": "amount"}
+COLUMNS = {"modes": ["city", "start hour"], "value": "amount", "absent": "zero", "aggregate": "sum"}
 FORMS = {
     "clean": CLEAN,
-    "gzip": gzip.compress(CLEAN.encode()),
-    "bz2": bz2.compress(CLEAN.encode()),
-    "xz": lzma.compress(CLEAN.encode()),
     "no last line end": CLEAN.strip(),
     "line break in the header": CLEAN.replace("start hour", '"start\nhour"'),
     "title with an open quotation": '"Sales\n' + CLEAN,
@@ -44,7 +37,6 @@ FORMS = {
     "tabs": CLEAN.replace(",", "\t"),
     "bom and crlf": "\ufeff" + CLEAN.replace("\n", "\r\n"),
     "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
-    "utf-16 without a mark": CLEAN.encode("utf-16-be"),
     "semicolons": SEMICOLONS,
     "sep line": "sep=;\n" + SEMICOLONS,
     "grouped": SEMICOLONS.replace("1200", "1.200"),
@@ -77,6 +69,9 @@ def test_code_page(write, refused):
     refused(path, "line 2: .*0xfc.*set encoding", **COLUMNS)
     refused(path, "unknown", encoding="windows", **COLUMNS)
     assert read(path, encoding="cp1252", **COLUMNS).labels["city"][1] == "Zürich"
+    path = write(CLEAN.encode("utf-16-be"), "x.csv")  # without a byte-order mark
+    refused(path, "set encoding", **COLUMNS)
+    assert read(path, encoding="utf-16-be", **COLUMNS).labels["city"][1] == "Zürich"
 
 
 @pytest.mark.parametrize(("mark", "other"), [".,", ",."])
@@ -114,23 +109,27 @@ def test_labels(write, written, labels):
 
 
 @pytest.mark.parametrize(
-    ("labels", "pattern"),
+    ("written", "option", "outcomes"),
     [
-        (["BERN", "Bern"], "look alike"),
-        (["Bern", "Bern."], "look alike"),
-        (["9", "9.0"], "look alike"),
-        (["Bern", "Be\u200brn"], "look alike"),
-        (['"0,5"', '"10,5"', "2"], "comma is a decimal mark"),
-        (["Bern", "Total"], "'Total'.*count twice"),
-        (["Feb", "Apr", "Grand Total"], "count twice"),
-        (["1/3/24", "2/1/24", "10/1/24"], "month first"),
-        (["02.01.2024", "01.03.2024"], "day first"),
+        (["Erie", "ERIE"], "merge_labels", {True: ["Erie"], False: ["ERIE", "Erie"]}),
+        (["Bern.", "Bern"], "merge_labels", {True: ["Bern"]}),
+        (["9.0", "9", "10"], "merge_labels", {True: [9, 10], False: ["9", "9.0", "10"]}),
+        (["Bern", "Be\u200brn"], "merge_labels", {True: ["Bern"]}),
+        (['"0,5"', '"10,5"', "2"], "decimal", {",": [0.5, 2, 10.5], ".": ["0,5", "10,5", "2"]}),
+        (
+            ["1/3/24", "2/1/24"],
+            "dayfirst",
+            {True: ["2/1/24", "1/3/24"], False: ["1/3/24", "2/1/24"]},
+        ),
+        (["01.03.2024", "02.01.2024"], "dayfirst", {True: ["02.01.2024", "01.03.2024"]}),
     ],
 )
-def test_doubtful_labels_are_kept_with_a_warning(write, labels, pattern):
-    path = write("a,b\n" + "".join(f"{label},x\n" for label in labels), "x.csv")
-    with pytest.warns(UserWarning, match=pattern):
-        assert read(path, modes=["a", "b"]).labels["a"].tolist() == [s.strip('"') for s in labels]
+def test_doubtful_labels_need_an_option(write, refused, written, option, outcomes):
+    path = write("a,b\n" + "".join(f"{label},x\n" for label in written), "x.csv")
+    refused(path, f"Set {option}", modes=["a", "b"])
+    for setting, labels in outcomes.items():
+        x = read(path, modes=["a", "b"], **{option: setting})
+        assert (x.labels["a"].tolist(), x.values.sum()) == (labels, len(written))
 
 
 @pytest.mark.parametrize(
@@ -138,6 +137,8 @@ def test_doubtful_labels_are_kept_with_a_warning(write, labels, pattern):
     [
         ["2/1/24", "10/1/24", "10/13/24", "1/5/25"],
         ["31/01/2024", "01/02/2024"],
+        ["01/01/2024", "01/02/2024", "01/10/2024"],
+        ["Feb", "Apr", "Grand Total"],
         ["31.12.23", "01.02.24"],
         ["31-Jan-24", "2-Feb-24", "1-Apr-24", "NA"],
         ["Jan 1 2000", "Feb 1 2000", "Jan 1 2001"],
@@ -171,10 +172,11 @@ def test_rows_that_span_blocks(write, monkeypatch):
     assert x.to_dense().tolist() == frame.groupby(["a", "b"]).v.sum().unstack().values.tolist()
 
 
-def test_a_title_that_looks_like_data_is_left_out_with_a_warning(write):
-    with pytest.warns(UserWarning, match="header on line 2 was left out, but line 1 looks like"):
-        x = read(write("Survey,Bern,2024\na,b,v\nA,x,1\n", "x.csv"), modes=["a", "b"], value="v")
-    assert x.to_dense().tolist() == [[1]]
+@pytest.mark.parametrize("above", ["B,y,2\n", "B,y,2\n\n", "B,y,2\nTitle\n"])
+def test_data_above_the_header_is_refused(write, refused, above):
+    columns, table = {"modes": ["a", "b"], "value": "v"}, "a,b,v\nA,x,1\n"
+    refused(write(above + table, "x.csv"), "line 1 looks like data.*with #", **columns)
+    assert read(write(f"# {above}{table}", "x.csv"), **columns).to_dense().tolist() == [[1]]
 
 
 def test_labels_follow_the_decimal_comma(write):
@@ -198,7 +200,9 @@ def test_invisible_characters_around_a_label_are_dropped(write):
         (CLEAN.replace(",", "\t") + 'A\t"9\t1\nB\t9\t1\nC\t9"\t1\n', "line 6: .*joins"),
         ("city,start hour,amount\nBern,9,1,5\nThun,9,2,5\n", "line 2: Found 4 columns"),
         ("city,start hour,amount\n" + "Bern,9,1,\n" * 300 + "Bern,9,1,5\n", "line 302: Found 4"),
-        ("city,start hour,amount\n,9,1\n", "Every row has an empty label under 'city'"),
+        ("city,start hour,amount\n,9,1\n", "line 2: .*empty label.*drop_unlabelled"),
+        (CLEAN.replace("\n", "\n(name),(h),\n", 1), "line 2: .*a note"),
+        (CLEAN + "Source: a survey,,\n", "line 6: .*empty label"),
         (CLEAN + "Bern,9,1,5\n", "line 6: Found 4 columns"),
         (CLEAN + "Bern,9,inf\n", "line 6: .*not a number"),
         (CLEAN + "Bern,9", "line 6: Found 2 columns"),

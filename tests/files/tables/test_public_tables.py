@@ -19,8 +19,8 @@ def test_life_expectancy(public_data):
     path = public_data / "public/healthexp.csv"
     columns = {"modes": ["Year", "Country"], "value": "Life_Expectancy"}
     expected = pd.read_csv(path).pivot(index="Year", columns="Country", values="Life_Expectancy")
-    with pytest.warns(UserWarning, match=f"{expected.isna().sum().sum()} cells without a row"):
-        assert_same(bt.read(path, **columns), expected.fillna(0))
+    with pytest.raises(ValueError, match="set absent"):
+        bt.read(path, **columns)
     x = bt.read(path, absent="missing", **columns)
     assert_same(x, expected)
     model = bt.cp(x, 1, beta=2, seed=0).reconstruct()
@@ -31,11 +31,10 @@ def test_penguins(public_data):
     path = public_data / "public/penguins.csv"
     frame = pd.read_csv(path)
     expected = frame.groupby(["species", "island"]).body_mass_g.mean().unstack(fill_value=0)
-    with pytest.warns(UserWarning, match="2 rows with an empty or NA value"):
-        x = bt.read(path, modes=["species", "island"], value="body_mass_g", aggregate="mean")
-    assert_same(x, expected)
-    with pytest.warns(UserWarning, match="11 rows with an empty label under 'sex'"):
-        assert_same(bt.read(path, modes=["species", "sex"]), pd.crosstab(frame.species, frame.sex))
+    columns = {"modes": ["species", "island"], "value": "body_mass_g"}
+    assert_same(bt.read(path, aggregate="mean", absent="zero", **columns), expected)
+    x = bt.read(path, modes=["species", "sex"], drop_unlabelled=True)
+    assert_same(x, pd.crosstab(frame.species, frame.sex))
 
 
 def test_stocks(public_data):

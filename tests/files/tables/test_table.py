@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from betatensor import from_table
 from betatensor.files.read import read
-from betatensor.files.tables.typed import from_table
 
 pd = pytest.importorskip("pandas")
 
@@ -121,7 +121,7 @@ def test_parquet(events, tmp_path, write, refused, index):
     assert_array_equal(x.to_dense(), pd.crosstab(events.a, events.b))
     assert x.labels["b"].tolist() == list("zyxw")
     refused(path, "Set modes.*'b', 'v'")
-    refused(path, "decimal does not apply", modes=["a", "b"], decimal=",")
+    refused(path, "encoding does not apply", modes=["a", "b"], encoding="utf-8")
     refused(write(path.read_bytes()[:-9], "cut.parquet"), "not a readable", modes=["a", "b"])
 
 
@@ -146,3 +146,12 @@ def test_parquet_parts_of_different_types(events, tmp_path, refused):
     assert_array_equal(x.to_dense(), events.groupby(["a", "b"]).v.sum().unstack(fill_value=0))
     (tmp_path / "part-2.parquet").touch()
     refused(tmp_path, "not a readable", modes=["a", "b"])
+
+
+@pytest.mark.parametrize("kind", [object, "category"])
+def test_parquet_text_that_is_stored_as_bytes(tmp_path, kind):
+    pytest.importorskip("pyarrow")
+    lakes = pd.Series(["Zürich".encode(), b"Erie"], dtype=kind)
+    pd.DataFrame({"lake": lakes, "year": [1, 2], "v": [3, 4]}).to_parquet(path := tmp_path / "x")
+    assert read(path, modes=["lake", "year"]).labels["lake"].tolist() == ["Erie", "Zürich"]
+    assert read(path).labels["lake"].tolist() == ["Zürich", "Erie"]

@@ -70,34 +70,99 @@ def test_numbers_as_labels(write):
     }
 
 
-@pytest.mark.parametrize("first", [[3, 1, 2], [1, 2, 3], [1e-4, 0.5, 0.25], [1, np.nan, 2]])
+def rows_of(text):
+    return text.replace(" / ", "\n") + "\n"
+
+
 @pytest.mark.parametrize(("name", "delimiter"), [("x.csv", ","), ("x.txt", " "), ("x.txt", "\t")])
 @pytest.mark.parametrize("comments", ["", "# "])
-def test_a_first_column_of_numbers_needs_index(tmp_path, rng, first, name, delimiter, comments):
-    matrix, path = np.column_stack([first, rng.random((3, 3))]), tmp_path / name
-    np.savetxt(path, matrix, delimiter=delimiter, header=delimiter.join("abcd"), comments=comments)
-    with pytest.warns(UserWarning, match="taken for row labels. Set index to 0.*False"):
-        assert_array_equal(read(path).to_dense(), matrix[:, 1:])
-    assert_array_equal(read(path, index=0).to_dense(), matrix[:, 1:])
-    x = read(path, index=False, absent="missing")
+@pytest.mark.parametrize("header", ["abcd", [250, 260, 270, 280]])
+def test_what_savetxt_writes(tmp_path, rng, refused, name, delimiter, comments, header):
+    matrix, path = np.column_stack([[7.25, 1.5, 4.75], rng.random((3, 3))]), tmp_path / name
+    top = delimiter.join(map(str, header))
+    np.savetxt(path, matrix, delimiter=delimiter, header=top, comments=comments)
+    is_marked = comments or header == "abcd"
+    x = read(path, header=None if is_marked else True)
     assert_array_equal(x.to_dense(), matrix)
-    assert x.labels["column"].tolist() == list("abcd")
+    assert x.labels["column"].tolist() == list(header)
+    np.savetxt(path, np.arange(1, 10).reshape(3, 3), "%d", delimiter)
+    refused(path, "line 1: .*Set header to False.*index_base")
 
 
-def test_a_comment_mark_does_not_make_a_number_a_word(tmp_path, rng):
-    matrix, path = rng.random((4, 3)), tmp_path / "x.csv"
-    np.savetxt(path, matrix, delimiter=",", header="250,260,270")
-    with pytest.warns(UserWarning, match="Set index to 0"):
-        read(path)
-    x = read(path, index=False)
-    assert_array_equal(x.to_dense(), matrix)
-    assert x.labels["column"].tolist() == [250, 260, 270]
+@pytest.mark.parametrize(
+    ("corner", "first"),
+    [
+        ("wavelength (nm)", [400, 410]),
+        ("Time [h]", [0, 0.5, 2, 24]),
+        ("x", [250, 260, 270]),
+        ("x", [1.0, 1.5, 2.0, 2.5, 3.0]),
+        ("patient", [1042, 1007, 1311]),
+        ("#OTU ID", [7, 3, 9]),
+    ],
+)
+def test_wavelengths_times_and_identifiers_are_labels(save, rng, corner, first):
+    frame = pd.DataFrame(rng.integers(9, size=(len(first), 2)), pd.Index(first, name=corner))
+    x = read(save(frame.set_axis(["a", "b"], axis=1).to_csv()))
+    assert_array_equal(x.to_dense(), frame)
+    assert labels_of(x) == {corner: first, "column": ["a", "b"]}
 
 
-@pytest.mark.parametrize("first", [("1.5", "<LOD"), ("NA", "NaN")])
-def test_a_first_column_without_mostly_words_needs_index(save, first):
-    with pytest.warns(UserWarning, match="Set index to 0"):
-        read(save("a,b,c\n{},1,2\n{},3,4\n".format(*first)))
+@pytest.mark.parametrize("top", ["a,b,c", "day 1,day 2,day 3", "sample_1,sample_2,sample_3"])
+def test_numbers_in_no_order_are_data(save, top):
+    x = read(save(rows_of(f"{top} / 7,2.5,3 / 1,5,6 / 4,8,9")))
+    assert x.to_dense().tolist() == [[7, 2.5, 3], [1, 5, 6], [4, 8, 9]]
+
+
+@pytest.mark.parametrize("first", [[1, 4, 7], [9.5, 4, 3], [1042, 1007, 1311], [1.5, "<LOD", 2]])
+def test_a_first_column_that_could_be_either_needs_index(save, refused, first):
+    path = save(rows_of("a,b,c / {},2,3 / {},5,6 / {},8,9".format(*first)))
+    refused(path, "Set index to 0.*False")
+    assert read(path, index=0).to_dense().tolist() == [[2, 3], [5, 6], [8, 9]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "s1,s2,gene / 15,2,A / 4,5,B",
+        "gene,Entrez_Gene_Id,s1,s2 / A,7157,15,2 / B,60,4,5",
+        "gene,Chr,Start,End,Strand,Length,s1,s2 / A,1,1,90,+,90,15,2 / B,X;X,5;9,7;20,-,15,4,5",
+        "gene,s1,s2 / A,15,2 / B,4,5 / Total,19,7",
+        "gene,s1,s2,total / All,19,7,26 / A,15,2,17 / B,4,5,9",
+        "gene,s1,s2 / A,15,2 / Subtotal,15,2 / B,4,5 / Subtotal,4,5 / Grand Total,19,7",
+        "gene,s1,s2,taxonomy / A,15,2,k__Bacteria; p__x / B,4,5,NA",
+        "gene,s1,s2,, / A,15,2,, / B,4,5,,checked",
+    ],
+)
+def test_totals_and_annotations_are_no_samples(save, text):
+    x = read(save(rows_of(text)))
+    assert x.to_dense().tolist() == [[15, 2], [4, 5]]
+    assert labels_of(x) == {"gene": ["A", "B"], "column": ["s1", "s2"]}
+
+
+@pytest.mark.parametrize("top", ["g,a,Total", "g,length,width", "g,start,end", "g,CA,ID"])
+def test_other_names_of_that_kind_are_samples(save, top):
+    x = read(save(rows_of(f"{top} / A,1,2 / B,3,4 / Total,4,7")))
+    assert x.to_dense().tolist() == [[1, 2], [3, 4], [4, 7]]
+
+
+def test_a_total_of_rounded_shares(save):
+    x = read(save(rows_of("g,a,b / A,33.3,50 / B,33.3,25 / C,33.3,25 / Total,100,100")))
+    assert x.labels["g"].tolist() == ["A", "B", "C"]
+
+
+@pytest.mark.parametrize("entry", ["<0.1", "10%", "2 mg", "$5", "1.5 ± 0.2", "n.d."])
+def test_a_column_of_quantities_is_refused(save, refused, entry):
+    refused(save(rows_of(f"g,a,b,c / A,1,{entry},2 / B,3,{entry},4")), "line 2: .*not a number")
+
+
+def test_rows_of_notes_and_rows_without_a_label(save, refused):
+    refused(save(rows_of("g,a,b / unit,mg,mg / A,0,2")), "line 2: .*not a number")
+    path = save(rows_of("g,a,b / measured in May,, / A,0,2"))
+    refused(path, "line 2: .*note.*absent")
+    assert read(path, absent="zero").to_dense().tolist() == [[0, 0], [0, 2]]
+    path = save(rows_of("g,a,b / A,0,2 / ,3,4"))
+    refused(path, "line 3: .*empty label.*drop_unlabelled")
+    assert read(path, drop_unlabelled=True).to_dense().tolist() == [[0, 2]]
 
 
 def test_a_long_comment_is_no_header(write):
@@ -105,25 +170,21 @@ def test_a_long_comment_is_no_header(write):
     assert labels_of(x) == {"nm": ["A", "B"], "column": ["a", "b"]}
 
 
-@pytest.mark.parametrize(
-    ("top", "is_kept"),
-    [([5.5, np.nan, 3.1], True), ([3, 1, 4], True), ([1, 2, 3], False), ([9, 7, 5, 3, 1], False)],
-)
-def test_a_first_row_of_numbers_needs_header(write, top, is_kept):
-    matrix = np.array([top, np.ones(len(top)), np.arange(len(top))])
-    path = write(pd.DataFrame(matrix, list("ABC")).to_csv(header=False, na_rep="NaN"), "x.csv")
-    with pytest.warns(UserWarning, match="Set header to"):
-        x = read(path, absent="missing")
-    assert_array_equal(x.to_dense(), matrix if is_kept else matrix[1:])
+@pytest.mark.parametrize("top", ["gene,1042,1007,1311", "A,1,5,9", "A,5.5,NA,3.1"])
+def test_a_first_row_of_numbers_needs_header(save, refused, top):
+    path = save(rows_of(f"{top} / B,9,8,2"))
+    refused(path, "line 1: .*Set header")
+    assert read(path, header=True).to_dense().tolist() == [[9, 8, 2]]
     x = read(path, header=False, absent="missing")
-    assert_array_equal(x.to_dense(), matrix)
-    assert labels_of(x) == {"row": list("ABC"), "column": list(range(len(top)))}
-    assert_array_equal(read(path, header=True).to_dense(), matrix[1:])
+    assert_array_equal(x.to_dense(), [np.genfromtxt(top.split(",")[1:]), [9, 8, 2]])
 
 
-def test_one_word_among_numbers_confirms_no_header(write):
-    with pytest.warns(UserWarning, match="Line 1 was taken for the header.*Set header"):
-        assert read(write("A,5.5,<LOD,3.1\nB,1,2,3\n", "x.csv")).shape == (1, 3)
+@pytest.mark.parametrize("names", [[400, 410, 420], [2019, 2020], [1, 2, 3, 5, 8, 13, 21, 34]])
+def test_a_first_row_of_wavelengths_or_years_is_the_header(save, rng, names):
+    frame = pd.DataFrame(rng.integers(9, size=(3, len(names))), list("ABC"), names)
+    x = read(save(frame.assign(Total=frame.sum(axis=1)).to_csv(index_label="place")))
+    assert_array_equal(x.to_dense(), frame)
+    assert x.labels["column"].tolist() == names
 
 
 def test_without_a_header_gaps_lose_no_row_or_column(write):
@@ -157,31 +218,13 @@ def test_several_columns_are_joined_into_one_label(save, index):
 
 
 def test_index_chooses_among_columns_of_text(save):
-    with pytest.warns(UserWarning, match="Left out the columns of text: 'Type'"):
-        x = read(save(CATALOGUE), index="Subtype", aggregate="sum")
+    x = read(save(CATALOGUE), index="Subtype", aggregate="sum")
     assert (x.to_dense().tolist(), x.labels["Subtype"].tolist()) == (
         [[6, 8], [3, 4]],
         ["ACA", "ACC"],
     )
 
 
-@pytest.mark.parametrize(
-    ("text", "named"),
-    [
-        ("otu,a,b,taxonomy\nThun,1,2,k__Bacteria; p__x\nBern,3,4,NA\n", "'taxonomy'"),
-        ("otu,note,a,b\nThun,n.d.,1,2\nBern,n.d.,3,4\n", "'note'"),
-        ("otu,a,b,\nThun,1,2,checked\nBern,3,4,\n", "column 3"),
-        ("otu,a,b,,\nThun,1,2,,\nBern,3,4,,checked\n", "column 4"),
-    ],
-)
-def test_other_text_is_left_out_with_a_warning(save, text, named):
-    with pytest.warns(UserWarning, match=f"columns of text: {named}"):
-        x = read(save(text))
-    assert x.to_dense().tolist() == [[1, 2], [3, 4]]
-    assert labels_of(x) == {"otu": ["Thun", "Bern"], "column": ["a", "b"]}
-
-
-@pytest.mark.filterwarnings("ignore:The numbers under '#OTU ID'")
 @pytest.mark.parametrize(
     "top",
     ["\t400\t410", "400\t410\t420", "#OTU ID\t400\t410", "# From a biom file\n#OTU ID\ta\tb"],
@@ -210,8 +253,7 @@ def test_mostly_zeros_are_not_stored(write, rng, monkeypatch, zero, decimal):
 def test_zeros_count_in_a_mean_and_beside_a_gap(save):
     path = save("gene,a,b,c\nA,0,NA,0\nA,4,0,0\nB,0,0,0\n")
     for aggregate, first in {"mean": 2, "sum": 4}.items():
-        with pytest.warns(UserWarning, match="1 cell"):
-            x = read(path, aggregate=aggregate)
+        x = read(path, aggregate=aggregate)
         assert x.to_dense().tolist() == [[first, 0, 0], [0, 0, 0]]
 
 
@@ -234,17 +276,14 @@ def test_bad_options(write, options, error, pattern):
         read(write(WIDE, "x.csv"), **options)
 
 
-def test_empty_cells(write):
-    path = write("city,a,b\nThun,,1\nBern,2,NA\n", "x.csv")
-    with pytest.warns(UserWarning, match="2 cells .*absent"):
-        assert_array_equal(read(path).to_dense(), [[np.nan, 1], [2, np.nan]])
+def test_empty_cells_are_missing_unless_they_may_be_a_pivot_tables_zeros(save, refused):
+    for value in (0, 1.5):
+        x = read(save(f"city,a,b\nThun,,{value}\nBern,2,NA\n"))
+        assert_array_equal(x.to_dense(), [[np.nan, value], [2, np.nan]])
+    path = save("city,a,b\nThun,,1\nBern,2,NA\n")
+    refused(path, "pivot table.*Set absent")
     assert_array_equal(read(path, absent="missing").to_dense(), [[np.nan, 1], [2, np.nan]])
     assert_array_equal(read(path, absent="zero").to_dense(), [[0, 1], [2, 0]])
-
-
-def test_two_spaces_may_enclose_an_empty_cell(write):
-    x = read(write("city a b\nThun  1\nBern 2 \nChur 3 4\n", "x.txt"), absent="missing")
-    assert_array_equal(x.to_dense(), [[np.nan, 1], [2, np.nan], [3, 4]])
 
 
 def test_repeated_rows_need_aggregate(write, refused):
@@ -256,15 +295,15 @@ def test_repeated_rows_need_aggregate(write, refused):
 @pytest.mark.parametrize(
     ("text", "pattern"),
     [
-        (WIDE + "Chur,1,few\n", "'few' under 'high' is not a number.*Set modes"),
-        ("city,a,a\nThun,1,2\n", "Two columns are named 'a'"),
-        ("city,a,\nThun,1,2\nBern,3,4\n", "Column 2, .* has no name"),
+        (WIDE + "Chur,1,few\n", "'few' under 'high' is not a number.*set modes"),
+        ("city,a,a\nThun,1,2\n", "'a' need a distinct name"),
+        ("city,a,\nThun,1,2\nBern,3,4\n", "line 2: .*header"),
         ("gene,chr,a,b\nA,1,2,3\nB,X,4,5\n", "line 3: 'X' under 'chr'.*add it to index"),
         ("city\nThun\n", "only one column"),
         ("city,a,b\n", "no rows"),
         ("1,2,3\n4,5,6\n", "line 1: .*where the header should be"),
         ("a,b,v\nA,x,1\nB,y,2\n", "Only 'v' holds numbers.*Set modes"),
-        ("A,,1\nB,2,\nC,3,4\nD,5,6\n", "line 3: .*line 2 looks like data"),
+        ("A,,1\nB,2,\nC,3,4\nD,5,6\n", "Set header"),
     ],
 )
 def test_refusals(write, refused, text, pattern):
@@ -312,8 +351,7 @@ def test_parquet_with_columns_of_text(write, tmp_path):
         assert x.labels["Type Subtype"].tolist() == list(frame.Type + " " + frame.Subtype)
 
 
-def test_parquet_without_an_index(tmp_path):
+def test_parquet_without_an_index(tmp_path, refused):
     pd.DataFrame([[1, 2], [3, 4]]).to_parquet(path := tmp_path / "x.parquet")
-    with pytest.warns(UserWarning, match="Set index"):
-        assert read(path).to_dense().tolist() == [[2], [4]]
+    refused(path, "Set index")
     assert read(path, index=False).to_dense().tolist() == [[1, 2], [3, 4]]

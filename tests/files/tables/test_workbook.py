@@ -10,6 +10,7 @@ from betatensor.files.read import read
 
 pd = pytest.importorskip("pandas")
 pytest.importorskip("pyarrow")
+pytest.importorskip("python_calamine")
 openpyxl = pytest.importorskip("openpyxl")
 
 LONG = [
@@ -49,8 +50,22 @@ def test_key_names_the_sheet(workbook, refused):
     x = read(path, key="towns")
     assert x.to_dense().tolist() == [[1, 2], [3, 4]]
     assert [a.tolist() for a in x.labels.values()] == [["Thun", "Bern"], [2020, 2021]]
-    refused(path, "Set key.*'sales', 'towns'")
+    refused(path, "Set key.*'sales'.*'towns'")
     refused(path, "Did you mean 'towns'", key="town")
+
+
+def test_a_sheet_of_notes_is_passed_over(workbook):
+    notes = [["Measured by the lake survey"], ["Year", 2024], ["Unit", "mg"]]
+    assert read(workbook(notes=notes, towns=WIDE)).to_dense().tolist() == [[1, 2], [3, 4]]
+    path = workbook(towns=WIDE, long=[HEAD, ["A", "x", 3]], notes=notes)
+    assert read(path, **COLUMNS).values.tolist() == [3]
+
+
+def test_open_document(tmp_path):
+    pytest.importorskip("odf")
+    frame = pd.DataFrame([[1.5, 2], [3, 4]], ["Thun", "Bern"], ["a", "b"])
+    frame.to_excel(tmp_path / "x.ods")
+    assert_array_equal(read(tmp_path / "x.ods").to_dense(), frame)
 
 
 def test_refusals(workbook, refused):
@@ -96,7 +111,7 @@ def test_a_formula_needs_its_result(workbook, refused, tmp_path, saved, is_compu
 
 def test_a_date_beside_its_serial_number(workbook, refused):
     path = workbook(s=[HEAD, [datetime.datetime(2024, 1, 2), "x", 1], [45293, "x", 2]])
-    refused(path, "A3 holds 45293 among dates.*Format it", **COLUMNS)
+    refused(path, "line 3: .*45293 among dates.*Format it", **COLUMNS)
 
 
 def test_durations_are_in_order(workbook):

@@ -1,13 +1,11 @@
-import gzip
 import sys
-from contextlib import nullcontext
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from betatensor.files import compression
 from betatensor.files.read import read
-from betatensor.files.tns import lines
 
 ROWS = "2 3 1 4.5\n1 1 1 1\n1 2 2 -2e-1\n"
 ZERO_BASED = "1 2 0 4.5\n0 0 0 1\n0 1 1 -2e-1\n"
@@ -20,12 +18,11 @@ def _parser(request, monkeypatch):
     if request.param != "as installed":
         monkeypatch.setitem(sys.modules, "pyarrow", None)
         monkeypatch.setitem(sys.modules, "pandas", None)
-        monkeypatch.setattr(lines, "_CHUNK_CHARACTERS", 12)
+        monkeypatch.setattr(compression, "_BLOCK_BYTES", 12)
 
 
 FORMS = {
     "plain": ROWS,
-    "gzip": gzip.compress(ROWS.encode(), mtime=0),
     "tabs": ROWS.replace(" ", "\t"),
     "padded": ROWS.replace(" ", " \t ").replace("\n", " \n  "),
     "trailing space": ROWS.replace("\n", " \n"),
@@ -49,17 +46,16 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("name", ["data.tns", "download"])
 def test_sparse_forms(write, form, name):
-    is_guess = name == "download" and form not in ("extended", "parti", "taco", "toolbox", "genten")
-    with pytest.warns(UserWarning, match="index_base") if is_guess else nullcontext():
-        assert_array_equal(read(write(FORMS[form], name)).to_dense(), EXPECTED)
+    is_named = name == "data.tns" or form in ("extended", "parti", "taco", "toolbox", "genten")
+    x = read(write(FORMS[form], name), index_base=None if is_named else 1)
+    assert_array_equal(x.to_dense(), EXPECTED)
 
 
-def test_an_option_settles_a_guess(write):
+def test_rows_are_positions_only_if_something_says_so(write):
     path = write("3 1 4 1\n5 9 2 6\n5 3 5 8\n", "x.txt")
-    with pytest.warns(UserWarning, match=r"\(5, 9, 5\).*header to False") as caught:
+    with pytest.raises((ValueError, ImportError), match=r"index_base|\[tables\]"):
         read(path)
-    assert [warning.filename for warning in caught] == [__file__]
-    assert read(path, index_base=1).shape == read(path, shape=(5, 9, 5)).shape
+    assert read(path, index_base=1).shape == read(path, shape=(5, 9, 5)).shape == (5, 9, 5)
 
 
 def test_absent_and_aggregate(write):
@@ -106,33 +102,32 @@ def test_matrix_order(write):
         (ROWS + "1 1 1 1 1\n", {}, "line 4: .*3 indices and a value"),
         (ROWS + "1 1", {}, "line 4: .*complete"),
         (ROWS + "1 1.5 1 1\n", {}, "line 4: .*whole"),
-        (ROWS + "1 -1 1 1\n", {}, "line 4: .*negative"),
+        (ROWS + "1 -1 1 1\n", {}, "line 4: .*column 2 takes 1"),
         (ROWS + f"1 {10**30} 1 1\n", {}, "line 4: .*below"),
         (ROWS + "1 1 1 1,5\n", {}, "line 4: .*decimal point"),
-        (ROWS + "1 1 1 1;5\n", {}, "line 4: .*not all numbers"),
+        (ROWS + "1 1 1 1;5\n", {}, "line 4: .*3 indices"),
         (ROWS, {"shape": (2, 2, 2)}, "line 1: .*column 2 takes 1 to 2"),
         (ROWS, {"shape": (2, 3)}, "one length per mode"),
         ("3 3\n2 3 2\n" + ROWS, {"shape": (9, 9, 9)}, "header declares shape"),
         (FORMS["genten"], {"index_base": 1}, "header declares index_base 0"),
-        ("3 4\n2 3 2\n" + ROWS, {}, "line 5: .*after 3 rows.*declares 4"),
-        ("3 2\n2 3 2\n" + ROWS, {}, "line 5: .*after 3 rows.*declares 2"),
-        ("tensor\n2\n2 2\n1\n2\n3\n", {}, "line 6: .*after 3 values.*declares 4"),
-        ("tensor\n2\n1 2\n1\nx\n", {}, "line 5: .*not a number"),
-        ("sptensor\n3\n", {}, "line 3: .*ends before the sizes"),
-        ("tensor\n2\n4 2 1\n", {}, "line 3: .*2 sizes"),
-        ("tensor\n0\n1\n", {}, "line 3: .*0 sizes"),
-        ("tensor\n2\n9999 9999\n1\n", {}, "line 3: .*can hold"),
-        (f"3 {10**15}\n2 3 2\n" + ROWS, {}, "line 1: .*can hold"),
+        ("3 4\n2 3 2\n" + ROWS, {}, "after 3 rows.*for 4"),
+        ("3 2\n2 3 2\n" + ROWS, {}, "after 3 rows.*for 2"),
+        ("tensor\n2\n2 2\n1\n2\n3\n", {}, "after 3 values.*for 4"),
+        ("tensor\n2\n1 2\n1\nx\n", {}, "line 5: .*a number"),
+        ("sptensor\n3\n", {}, "line 2: .*the file ends"),
+        ("tensor\n2\n4 2 1\n1\n", {}, "line 3: .*2 sizes"),
+        ("tensor\n0\n1\n1\n", {}, "line 3: .*0 sizes"),
+        ("tensor\n2\n9999 9999\n1\n", {}, "after 1 values"),
+        (f"3 {10**15}\n2 3 2\n" + ROWS, {}, "after 3 rows"),
         (f"2 1\n{2**64} 2\n1 1 1\n", {}, "line 2: .*impossible size"),
         ("ktensor\n3\n2 3 2\n", {}, "a model, not data"),
-        ("i j value\n1 1 1\n", {}, "line 1: .*modes"),
+        ("i j value\n1 1 1\n", {}, "line 1: .*ending .csv"),
         (MATRIX, {}, "order to 'columns' if MATLAB.*'rows' if pyttb"),
         (MATRIX, {"order": "rows", "shape": (2, 3)}, "shape does not apply"),
         (ROWS, {"order": "rows"}, "order does not apply"),
-        (FORMS["gzip"][:-12], {}, "cut short"),
-        ("3\n2 3 2\n", {}, "line 3: .*before any data"),
+        ("3\n2 3 2\n", {}, "after 0 rows"),
         ("3\n2 2 2\n" + ROWS, {}, "line 3: .*column 2 takes 1 to 2"),
-        (FORMS["taco"].replace("general", "symmetric"), {}, "line 1: .*List every cell"),
+        (FORMS["taco"].replace("general", "symmetric"), {}, "line 3: .*expected the sizes"),
         ("# nothing\n", {}, "before any data"),
     ],
 )

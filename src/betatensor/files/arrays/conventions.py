@@ -8,28 +8,19 @@ import numpy as np
 
 from ...extras import require
 from ..faults import parsing
-from .keys import array_entry, check_numeric, choose_key
 
-_ENCODINGS = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
-_REFERENCES = ("bounds", "climatology", "coordinates")
+_LIMITS = {"valid_range", "valid_min", "valid_max"}
+_ENCODINGS = {"_FillValue", "missing_value", "scale_factor", "add_offset", *_LIMITS}
 
 
-def choose_array(arrays: Mapping[str, Any], key: str | None) -> str:
-    """The path of the array to read. Those that only locate another's cells do not compete."""
-    auxiliary = set()
+def auxiliaries(arrays: Mapping[str, Any]) -> set[str]:
+    """The paths of the arrays that only locate another's cells."""
+    paths = set()
     for path, array in arrays.items():
-        for reference in _REFERENCES:
-            names = array.attrs.get(reference)
-            if isinstance(names, bytes):
-                names = names.decode(errors="replace")
-            if isinstance(names, str):
-                auxiliary |= {posixpath.join(posixpath.dirname(path), n) for n in names.split()}
-    entries = {path: array_entry(a.shape or (), a.dtype) for path, a in arrays.items()}
-    for path in auxiliary & entries.keys():
-        entries[path] = entries[path]._replace(is_tensor=False)
-    chosen = choose_key(entries, key and key.removeprefix("/"))
-    check_numeric(arrays[chosen].dtype)
-    return chosen
+        for reference in ("bounds", "climatology", "coordinates"):
+            names = np.asarray(array.attrs.get(reference, "")).astype(str)
+            paths |= {posixpath.join(posixpath.dirname(path), n) for n in str(names).split()}
+    return paths
 
 
 def decoded(dataset: Any, name: str) -> Any:
@@ -41,6 +32,8 @@ def decoded(dataset: Any, name: str) -> Any:
     options = {"decode_timedelta": False, "decode_coords": False}
     with parsing("array"):
         plain = xarray.decode_cf(dataset, decode_times=False, **options)[name]
+        if _LIMITS & plain.attrs.keys():
+            plain = plain.where(_are_valid(dataset[name], plain))
     try:
         dated = xarray.decode_cf(dataset, **options)[name]
     except (ImportError, OverflowError, ValueError):  # such as "months since 1960"
@@ -48,15 +41,27 @@ def decoded(dataset: Any, name: str) -> Any:
     return plain.assign_coords({mode: _as_text(labels) for mode, labels in dated.coords.items()})
 
 
+def _are_valid(stored: Any, plain: Any) -> Any:
+    """xarray leaves the valid range unapplied."""
+    ends = [stored.attrs.get("valid_min", -np.inf), stored.attrs.get("valid_max", np.inf)]
+    low, high = map(np.ravel, stored.attrs.get("valid_range", ends))
+    is_float = all(np.asarray(stored.attrs[n]).dtype.kind == "f" for n in _LIMITS & {*stored.attrs})
+    if stored.dtype.kind == "f":
+        low, high = low.astype(stored.dtype), high.astype(stored.dtype)
+    elif is_float:  # Such limits on integers apply after unpacking.
+        stored = plain
+    elif stored.attrs.get("_Unsigned") == "true":
+        unsigned = f"u{stored.dtype.itemsize}"
+        stored = stored.astype(unsigned)
+        low, high = (e.astype(unsigned) if e.dtype.kind == "i" else e for e in (low, high))
+    return (stored >= low[0]) & (stored <= high[0])
+
+
 def _as_text(labels: Any) -> Any:
-    """Labels that were stored as characters come as bytes, in no declared code page."""
+    """Labels that were stored as characters come as bytes."""
     if labels.dtype.kind not in "SO" or not all(isinstance(e, bytes) for e in labels.values.flat):
         return labels
-    entries = labels.values.astype(bytes)
-    try:
-        texts = np.strings.decode(entries, "utf-8")
-    except UnicodeDecodeError:
-        texts = np.strings.decode(entries, "latin-1")
+    texts = np.strings.decode(labels.values.astype(bytes), "utf-8", "backslashreplace")
     return labels.dims, np.strings.rstrip(texts), labels.attrs  # Fortran pads with spaces.
 
 

@@ -1,58 +1,35 @@
 """Choosing one array in a file that holds several."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
-
-import numpy as np
+from collections.abc import Collection, Mapping
+from typing import Any
 
 from ...checks import suggestion
 from ...wording import listed
 
-TOO_LARGE = "If the file is not damaged, convert it to .npy or Zarr, which are read in pieces."
-_COORDINATE_NAMES = {"coords", "indices", "subs"}
+
+def choose_key(contents: Mapping[str, str], key: str | None, tensors: Collection[str]) -> str:
+    """Return `key` if `contents` describes it, or without one the name of the only tensor."""
+    # Tensors come first, because a message lists only so many.
+    shown = listed(f"{name!r}: {contents[name]}" for name in dict.fromkeys([*tensors, *contents]))
+    if key is not None and key not in contents:
+        near = suggestion(key, contents)
+        raise ValueError(f"Nothing is named {key!r}. Set key to one of {shown}.{near}")
+    if key is None and len(tensors) != 1:
+        count = len(tensors) or "no"
+        raise ValueError(f"There are {count} tables or tensors. Set key to one of {shown}.")
+    return next(iter(tensors)) if key is None else key
 
 
-class Entry(NamedTuple):
-    """What is known of a stored array before it is read."""
-
-    description: str
-    is_tensor: bool
-
-
-def array_entry(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Entry:
-    """The entry of a NumPy-like array."""
-    return Entry(f"{dtype} {shape}", dtype.kind in "biufc" and len(shape) >= 2)
-
-
-def check_numeric(dtype: np.dtype[Any]) -> None:
-    """Refuse an array of anything but numbers."""
-    if dtype.hasobject:
+def choose_array(arrays: Mapping[str, Any], key: str | None, passed: Collection[str] = ()) -> str:
+    """The same for anything with a shape and a type. Those that are `passed` do not compete."""
+    numeric = [name for name, array in arrays.items() if array.dtype.kind in "biufc"]
+    tensors = [n for n in numeric if len(arrays[n].shape or ()) > 1 and n not in passed]
+    chosen = choose_key({name: f"{a.dtype} {a.shape}" for name, a in arrays.items()}, key, tensors)
+    if chosen not in numeric:
+        raise ValueError(f"The array has type {arrays[chosen].dtype}. Save it as numbers.")
+    if key is None and chosen in ("coords", "indices", "subs") and len(arrays) > 1:
         raise ValueError(
-            "The array holds Python objects as a pickle, which can run code and is never loaded. "
-            "Save it as an array of numbers."
+            f"{chosen!r} looks like the coordinates of a sparse tensor. Pass the parts to "
+            "bt.SparseTensor, or set key to read one as it is."
         )
-    if dtype.kind not in "biufc":
-        raise ValueError(f"The array has type {dtype}. Save it as an array of numbers.")
-
-
-def choose_key(entries: Mapping[str, Entry], key: str | None) -> str:
-    """Return `key` if it is there, or without one the name of the only tensor."""
-    contents = listed(f"{name!r}: {entry.description}" for name, entry in entries.items())
-    if key is not None:
-        if key in entries:
-            return key
-        raise ValueError(
-            f"Nothing is named {key!r}. Set key to one of {contents}.{suggestion(key, entries)}"
-        )
-    tensors = [name for name, entry in entries.items() if entry.is_tensor]
-    if len(tensors) != 1:
-        raise ValueError(
-            f"There are {len(tensors) or 'no'} numeric arrays with 2 or more dimensions. "
-            f"Set key to the one to read. Contents: {contents}."
-        )
-    if tensors[0] in _COORDINATE_NAMES and len(entries) > 1:
-        raise ValueError(
-            f"{tensors[0]!r} looks like the coordinates of a sparse tensor. Pass the parts to "
-            f"bt.SparseTensor, or set key to read one as it is. Contents: {contents}."
-        )
-    return tensors[0]
+    return chosen

@@ -1,139 +1,174 @@
-"""MATLAB files, with the Tensor Toolbox's tensor and sptensor objects."""
+"""MATLAB files, with the Tensor Toolbox's tensor and sptensor objects.
+
+SciPy's `simplify_cells` and pymatreader would be shorter, but both drop modes of length 1.
+"""
 
 import math
 import re
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy
-from numpy.typing import NDArray
 
+from ...checks import fits_in_memory
 from ...extras import require
 from ...sparse_tensor import SparseTensor
-from ...warning import warn
 from ..cells import from_scipy
-from ..faults import DAMAGED, parsing
-from .keys import Entry, choose_key
-from .matlab_variables import (
-    KIND,
-    MODELS,
-    TOOLBOX_FIELDS,
-    Variable,
-    classic_variables,
-    hdf5_variables,
-)
+from ..faults import BEST_COMPRESSION, TOO_LARGE, parsing
+from .keys import choose_key
 
-_NUMERIC = {"double", "single", "logical", "sparse"} | {
-    f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
-}
+_KIND = "MATLAB file"
+_TENSORS, _MODELS = ("tensor", "sptensor"), ("ktensor", "ttensor")
+_DEEPEST = 16  # HDF5 references can form a loop.
+
+# By their names in MATLAB, such as EEM.X, runs(2).X or days{3}: arrays, and the classes of the rest
+Parts = dict[str, Any]
 
 
-def read_mat(path: Path, key: str | None = None) -> NDArray[Any] | SparseTensor:
+def read_mat(path: Path, key: str | None = None) -> Any:
     """Read one variable, or one part of a struct or cell array, in MATLAB's axis order."""
-    with parsing(KIND), path.open("rb") as stream:
-        is_hdf5 = scipy.io.matlab.matfile_version(stream)[0] == 2
-    root = None if key is None else _root(key)
-    if not is_hdf5:
-        return _read_one(classic_variables(path, root), key)
+    with parsing(_KIND), path.open("rb") as stream:
+        is_classic = scipy.io.matlab.matfile_version(stream)[0] < 2
+        parts = _classic_parts(path, key) if is_classic else {}
+    if is_classic:
+        return _read_part(parts, key)
     h5py = require("h5py", "hdf5")
-    with parsing(KIND):
+    with parsing(_KIND):
         file = h5py.File(path, "r")
+        parts = dict(p for name in file if name[0] != "#" for p in _stored_parts(name, file[name]))
     with file:
-        return _read_one(hdf5_variables(file, root), key)
+        return _read_part(parts, key)
+
+
+def _classic_parts(path: Path, key: str | None) -> Parts:
+    listing = [entry for entry in scipy.io.whosmat(str(path), False) if entry[0][:2] != "__"]
+    root = _root(key or "").lower()
+    listing = [entry for entry in listing if entry[0].lower() in (root, f"dim{root}")] or listing
+    most = BEST_COMPRESSION * path.stat().st_size
+    for name, shape, kind in listing:
+        if kind not in ("sparse", "logical") and math.prod(shape) > most:  # Either may be sparse.
+            raise ValueError(f"{name!r} declares shape {shape}, which the file cannot hold")
+    names = [name for name, _, _ in listing]
+    options = {"appendmat": False, "variable_names": names, "spmatrix": False}
+    try:
+        # MATLAB stores whole doubles as small integers. mat_dtype undoes that, but drops the
+        # imaginary parts, with a warning. SciPy also only warns of a variable that it cannot read.
+        with warnings.catch_warnings(action="error"):
+            loaded = scipy.io.loadmat(str(path), mat_dtype=True, **options)
+    except np.exceptions.ComplexWarning:
+        loaded = scipy.io.loadmat(str(path), **options)
+    return dict(part for name in names for part in _loaded_parts(name, loaded[name]))
+
+
+def _loaded_parts(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    kind = {"V": "struct", "O": "cell", "U": "char"}.get(
+        np.dtype(getattr(value, "dtype", "U")).kind
+    )
+    yield name, getattr(value, "classname", kind) or value
+    if kind in ("struct", "cell") and type(value) in (np.ndarray, scipy.io.matlab.MatlabObject):
+        for number, element in enumerate(value.T.flat, 1):
+            if kind == "cell":
+                yield from _loaded_parts(f"{name}{{{number}}}", element)
+            record = name if value.size == 1 else f"{name}({number})"
+            for field in value.dtype.names or ():
+                yield from _loaded_parts(f"{record}.{field}", element[field])
+
+
+def _stored_parts(name: str, node: Any, depth: int = _DEEPEST) -> Iterator[tuple[str, Any]]:
+    """The same for v7.3, whose dense arrays stay in the file."""
+    kind = np.asarray(node.attrs.get("MATLAB_class", ""), dtype=str).item()
+    if "MATLAB_sparse" in node.attrs:  # A matrix of zeros has neither values nor row indices.
+        arrays: Any = (node.get("data", []), node.get("ir", []), node["jc"])
+        yield (
+            name,
+            scipy.sparse.csc_array(arrays, (node.attrs["MATLAB_sparse"], len(arrays[2]) - 1)),
+        )
+    elif re.fullmatch(r"double|single|logical|u?int\d+", kind):
+        yield name, np.zeros((0, 0)) if node.attrs.get("MATLAB_empty") else node
+    elif depth and not hasattr(node, "dtype"):
+        yield name, kind
+        for field, child in node.items():
+            yield from _stored_parts(f"{name}.{field}", child, depth - 1)
+    elif depth and node.dtype.hasobject:
+        # An array of structs keeps a reference for each element under each field.
+        record, _, field = name.rpartition(".")
+        for number, reference in enumerate(node[()].flat, 1):
+            element = f"{name}{{{number}}}" if kind == "cell" else f"{record}({number}).{field}"
+            yield from _stored_parts(element, node.file[reference], depth - 1)
+    else:
+        yield name, kind
+
+
+def _read_part(parts: Parts, key: str | None) -> Any:
+    name = _choose(parts, key)
+    if not (isinstance(parts[name], str) and parts[name] in _TENSORS):
+        array = _array(parts, name)
+        is_sparse = scipy.sparse.issparse(array)
+        return from_scipy(array, _KIND) if is_sparse else _folded(array, name, parts, key)
+    size = _array(parts, f"{name}.size").ravel()
+    with parsing(f"{parts[name]} of size {size}"):
+        shape = tuple(int(length) for length in size)
+        if parts[name] == "tensor":  # MATLAB drops trailing modes of length 1 from the data.
+            return _array(parts, f"{name}.data").reshape(shape, order="F")
+        subs, values = _array(parts, f"{name}.subs"), _array(parts, f"{name}.vals")
+        return SparseTensor(subs - 1 if subs.size else [], values.ravel(), shape)
 
 
 def _root(name: str) -> str:
     return re.split(r"[.({]", name)[0]
 
 
-def _read_one(listing: Iterable[Variable], key: str | None) -> NDArray[Any] | SparseTensor:
-    variables = {variable.name: variable for variable in listing}
-    chosen = variables[_choose(variables, key)]
-    if chosen.kind in MODELS:
-        raise ValueError(
-            f"{chosen.name!r} is a {chosen.kind}: a model, not data. "
-            f"Save full({chosen.name}) instead."
-        )
-    if chosen.kind in TOOLBOX_FIELDS:
-        return _from_toolbox(chosen.kind, chosen.load())
-    if chosen.kind not in _NUMERIC:
-        raise ValueError(
-            f"{chosen.name!r} has class {chosen.kind}. Save the numbers as a variable of their "
-            "own: an array, a sparse matrix, or a Tensor Toolbox tensor or sptensor."
-        )
-    array = chosen.load()
-    if scipy.sparse.issparse(array):
-        return from_scipy(array, KIND)
-    return _folded(array, chosen.name, variables, is_asked_for=key is not None)
-
-
-def _choose(variables: dict[str, Variable], key: str | None) -> str:
-    if key is None and len(variables) == 1:
-        return next(iter(variables))
+def _choose(parts: Parts, key: str | None) -> str:
+    classes = {name: part for name, part in parts.items() if isinstance(part, str)}
+    objects = tuple(f"{name}." for name, kind in classes.items() if kind in _TENSORS + _MODELS)
+    names = [name for name in parts if not name.startswith(objects)]
     # The key of a struct or a cell array narrows the choice to its parts.
-    starts = (f"{key}.", f"{key}(", f"{key}{{")
-    if key is not None and (parts := {n: v for n, v in variables.items() if n.startswith(starts)}):
-        variables, key = parts, None
-    tensors = [variable for variable in variables.values() if _is_tensor(variable)]
-    # A part of a lower order, such as a factor matrix, is no rival to a variable of its own.
-    least = max((_order(v) for v in tensors if v.name == _root(v.name)), default=0)
-    rivals = {v.name for v in tensors if v.name == _root(v.name) or _order(v) >= least}
-    # Tensors come first, because a message lists only so many.
-    ordered = sorted(variables.values(), key=lambda variable: variable.name not in rivals)
-    return choose_key({v.name: Entry(_description(v), v.name in rivals) for v in ordered}, key)
+    if key and (inner := [n for n in names if n.startswith((f"{key}.", f"{key}(", f"{key}{{"))]):
+        names, key = inner, None
+    # A matrix inside a struct, such as a factor, is no rival to a tensor that is a variable.
+    orders = {name: _order(parts[name]) for name in names}
+    least = max([2, *(orders[name] for name in names if name == _root(name))])
+    rivals = [name for name in names if orders[name] >= (2 if name == _root(name) else least)]
+    contents = {name: classes.get(name) or "an array" for name in names}
+    return choose_key(contents, key, rivals if len(names) > 1 else names)
 
 
-def _is_tensor(variable: Variable) -> bool:
-    if variable.kind not in _NUMERIC:
-        return variable.kind in TOOLBOX_FIELDS
-    # MATLAB gives scalars and vectors two axes as well.
-    return len(variable.shape) > 2 or min(variable.shape, default=0) > 1
+def _order(part: Any) -> int:
+    """3 for anything that may have more than two modes. Scalars and vectors have two axes too."""
+    if isinstance(part, str):
+        return 3 if part in _TENSORS else 0
+    return 3 if part.ndim > 2 else 2 if min(part.shape) > 1 else 0
 
 
-def _order(variable: Variable) -> int:
-    """2 for a matrix, and 3 for anything that may have more modes."""
-    return 3 if variable.kind in TOOLBOX_FIELDS else min(len(variable.shape), 3)
+def _array(parts: Parts, name: str) -> Any:
+    part = parts.get(name, "undefined")
+    if isinstance(part, str):
+        remedy = f"It is a model, not data: save full({name})" if part in _MODELS else ""
+        raise ValueError(f"{name!r} has class {part}. {remedy or 'Save it as an array'}.")
+    if part.dtype.kind not in "biuf":
+        raise ValueError(f"{name!r} is complex. Save its magnitude or its real part.")
+    if not hasattr(part, "attrs"):
+        return part
+    fits_in_memory(part.shape[::-1], part.dtype.itemsize, TOO_LARGE)
+    with parsing(_KIND):
+        return np.asarray(part[()], bool if part.attrs["MATLAB_class"] == b"logical" else None).T
 
 
-def _description(variable: Variable) -> str:
-    return f"{variable.kind} {variable.shape}" if variable.kind in _NUMERIC else variable.kind
-
-
-def _folded(
-    array: NDArray[Any], name: str, variables: dict[str, Variable], is_asked_for: bool
-) -> NDArray[Any]:
+def _folded(array: Any, name: str, parts: Parts, key: str | None) -> Any:
     """The N-way Toolbox keeps a tensor X as a matrix, with its shape in DimX."""
-    parent, dot, field = name.rpartition(".")
-    wanted = f"{parent}{dot}dim{field}".lower()
-    sizes = next((v for v in variables.values() if v.name.lower() == wanted), None)
-    if sizes is None or array.ndim != 2 or sizes.kind not in _NUMERIC - {"sparse", "logical"}:
+    wanted = re.sub(r"\w+$", r"dim\g<0>", name).lower()
+    sizes = next((n for n in parts if n.lower() == wanted and n != name), None)
+    if sizes is None or array.ndim != 2 or _order(parts[sizes]) or np.size(parts[sizes]) < 3:
         return array
-    if _is_tensor(sizes) or math.prod(sizes.shape) < 3:
-        return array
-    lengths = sizes.load().ravel().tolist()
-    are_whole = all(length >= 1 and length % 1 == 0 for length in lengths)
-    if are_whole and lengths[0] == len(array) and math.prod(lengths) == array.size:
-        return array.reshape([int(length) for length in lengths], order="F")
-    if not is_asked_for:
-        warn(
-            f"{name!r} has shape {array.shape}, which is not {sizes.name} = {lengths} unfolded "
-            f"along its first mode, so it stays a matrix. If it is one, set key to {name!r}."
+    lengths = _array(parts, sizes).ravel().astype(int).tolist()
+    if lengths[0] == len(array) and math.prod(lengths) == array.size:
+        return array.reshape(lengths, order="F")
+    if key is None:
+        raise ValueError(
+            f"{name!r} has shape {array.shape}, which is not {sizes} = {lengths} unfolded "
+            f"along its first mode. To read it as a matrix, set key to {name!r}."
         )
     return array
-
-
-def _from_toolbox(kind: str, fields: dict[str, Any]) -> NDArray[Any] | SparseTensor:
-    for field in TOOLBOX_FIELDS[kind]:
-        if not isinstance(fields.get(field), np.ndarray) or fields[field].dtype.kind not in "biuf":
-            raise ValueError(f"The {kind} has no numeric field {field!r}. {DAMAGED}")
-    size = fields["size"].ravel()
-    if not size.size or not np.all((size >= 0) & (size < 2.0**63) & (size == np.floor(size))):
-        raise ValueError(f"The {kind} declares the impossible size {size.tolist()}. {DAMAGED}")
-    shape = tuple(int(length) for length in size)
-    with parsing(f"{kind} of size {shape}"):
-        if kind == "tensor":  # MATLAB drops trailing modes of length 1 from the data.
-            return fields["data"].reshape(shape, order="F")
-        subs = fields["subs"] if fields["subs"].size else np.zeros((0, len(shape)))
-        return SparseTensor(subs - 1, fields["vals"].ravel(), shape)

@@ -8,10 +8,11 @@ import numpy as np
 
 from ...checks import fits_in_memory
 from ...extras import require
-from ..faults import parsing
-from .conventions import choose_array, decoded, unpacked
-from .keys import TOO_LARGE
-from .single_cell import is_anndata, read_anndata, read_tenx_hdf5, tenx_groups
+from ..faults import TOO_LARGE, parsing
+from .anndata_files import is_anndata, matrix_paths, read_anndata
+from .conventions import auxiliaries, decoded, unpacked
+from .keys import choose_array
+from .tenx import read_tenx_hdf5, tenx_groups
 
 _HDF5, _NETCDF = "HDF5 file", "NetCDF file"
 # What NetCDF leaves in a cell that was never written. A byte has no value to spare for it.
@@ -20,11 +21,6 @@ _UNWRITTEN = {
     "i2": 1 - 2**15, "i4": 1 - 2**31, "i8": 2 - 2**63,
     "u2": 2**16 - 1, "u4": 2**32 - 1, "u8": 2**64 - 2,
 }  # fmt: skip
-# Their arrays are parts of something else, and none of them is the data.
-_CONTAINERS = {
-    "encoding-type": "MuData or a part of AnnData. Open it with its library, and fit that",
-    "pandas_type": "a pandas store. Open it with pandas.read_hdf, and fit the frame",
-}
 
 
 def read_netcdf3(path: Path, key: str | None = None) -> Any:
@@ -35,7 +31,8 @@ def read_netcdf3(path: Path, key: str | None = None) -> Any:
         with parsing(_NETCDF):
             dataset = xarray.open_dataset(stream, engine="scipy", decode_cf=False)
         with dataset:
-            return _load(dataset, choose_array(dataset.variables, key))
+            arrays = dataset.variables
+            return _load(dataset, choose_array(arrays, key, auxiliaries(arrays)))
 
 
 def read_hdf5(path: Path, key: str | None = None) -> Any:
@@ -47,15 +44,16 @@ def read_hdf5(path: Path, key: str | None = None) -> Any:
         nodes = {"": file}
         with parsing(_HDF5):
             file.visititems(nodes.__setitem__)
-        if not isinstance(nodes.get((key or "").removeprefix("/")), h5py.Dataset):
-            if is_anndata(file):
-                return read_anndata(file, key)
-            if tenx_groups(file):
-                return read_tenx_hdf5(file, key)
-        for mark, advice in _CONTAINERS.items():
-            if key is None and any(mark in node.attrs for node in nodes.values()):
-                raise ValueError(f"This is {advice}, or set key to one array.")
-        key = choose_array({k: n for k, n in nodes.items() if isinstance(n, h5py.Dataset)}, key)
+        key = key and key.removeprefix("/")
+        arrays = {name: node for name, node in nodes.items() if isinstance(node, h5py.Dataset)}
+        if is_anndata(file) and (key not in arrays or key in matrix_paths(file)):
+            return read_anndata(file, key)
+        if key not in arrays and tenx_groups(file):
+            return read_tenx_hdf5(file, key)
+        marks = {mark for node in nodes.values() for mark in node.attrs}
+        if key is None and marks & {"encoding-type", "pandas_type"}:  # Their arrays are only parts.
+            raise ValueError("Open MuData or a pandas store with its library, or set key.")
+        key = choose_array(arrays, key, auxiliaries(arrays))
         array = nodes[key]
         fits_in_memory(array.shape or (), array.dtype.itemsize, TOO_LARGE)
         with parsing(_HDF5):
@@ -63,24 +61,12 @@ def read_hdf5(path: Path, key: str | None = None) -> Any:
             values = None if has_scales else np.asarray(array[()])
         if values is not None:
             return unpacked(values, array.attrs)
-    return _read_netcdf4(path, *posixpath.split(key))
-
-
-def _read_netcdf4(path: Path, group: str, name: str) -> Any:
-    xarray = require("xarray", "netcdf")
+    xarray, (group, name) = require("xarray", "netcdf"), posixpath.split(key)
     require("h5netcdf", "netcdf")
-    options = {"engine": "h5netcdf", "decode_cf": False, "phony_dims": "access"}
     with parsing(_NETCDF):
-        dataset = xarray.open_dataset(path, group=group or None, **options)
-    with dataset:
-        # A group shares the coordinates of those above it.
-        while group:
-            group = posixpath.dirname(group)
-            with parsing(_NETCDF), xarray.open_dataset(path, group=group or None, **options) as up:
-                for mode, length in dataset[name].sizes.items():
-                    if mode not in dataset.coords and mode in up.coords and up[mode].size == length:
-                        dataset.coords[mode] = up[mode].variable.load()
-        return _load(dataset, name)
+        tree = xarray.open_datatree(path, engine="h5netcdf", decode_cf=False, phony_dims="access")
+    with tree:  # A group shares the coordinates of those above it.
+        return _load(tree[f"/{group}"].to_dataset(), name)
 
 
 def _load(dataset: Any, name: str) -> Any:
@@ -92,6 +78,4 @@ def _load(dataset: Any, name: str) -> Any:
         unwritten = stored.values == stored.dtype.type(mark)
         if unwritten.any():
             dataset[name] = stored.copy(data=np.where(unwritten, np.nan, stored.values))
-    array = decoded(dataset, name)
-    with parsing(_NETCDF):
-        return array.load()
+    return decoded(dataset, name).load()

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from ...extras import require
-from ...warning import warn
 
 _MONTHS = "january february march april may june july august september october november december"
 _WEEKDAYS = ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"]
@@ -29,25 +28,23 @@ _FORMATS = (
 )
 
 
-def in_time_order(texts: list[str], mode: object) -> list[str] | None:
+def in_time_order(texts: list[str], mode: str, dayfirst: bool | None) -> list[str] | None:
     """`texts` from early to late, or None unless all are times that are written alike."""
     if all(map(_ISO.fullmatch, texts)):
         return sorted(texts)
     # The first text alone spares a long list of names the work.
-    if not _readings(texts[:1]) or not (readings := _readings(texts)):
+    if texts[0].isdecimal() or not _readings(texts[:1]) or not (readings := _readings(texts)):
         return None
-    taken, times = next(iter(readings.items()))
+    orders = {form: np.argsort(times, kind="stable").tolist() for form, times in readings.items()}
     for month_first, day_first in _SWAPPED.items():
-        if month_first in readings and day_first in readings and len(texts) > 1:
-            differing = np.flatnonzero(readings[month_first] != readings[day_first])
-            if differing.size:
-                first = "month" if taken == month_first else "day"
-                warn(
-                    f"{mode!r} has dates such as {texts[differing[0]]!r}, whose day and month can "
-                    f"be swapped. They were sorted with the {first} first. To settle it, write "
-                    "them like 2024-01-31, or parse them with pandas and use bt.from_table."
+        if month_first in orders and day_first in orders:
+            if dayfirst is None and orders[month_first] != orders[day_first]:
+                raise ValueError(
+                    f"The order of the dates under {mode!r}, such as {texts[-1]!r}, depends on "
+                    "whether the day or the month comes first. Set dayfirst to True or False."
                 )
-    return [texts[position] for position in np.argsort(times, kind="stable")]
+            del orders[month_first if dayfirst else day_first]
+    return [texts[position] for position in next(iter(orders.values()))]
 
 
 def _readings(texts: list[str]) -> dict[str, Any]:
@@ -61,19 +58,12 @@ def _readings(texts: list[str]) -> dict[str, Any]:
         return {"weekday": seconds + [86400 * _WEEKDAY_NUMBERS[day] for day in days]}
     if any(map(_VERSION.fullmatch, texts)):
         return {}
-    # Slashes are the American habit, and spreadsheets write January 2024 as Jan-24.
-    numeric = [*_SWAPPED, *_SWAPPED.values()]
-    likeliest = numeric if "/" in texts[0] else [*reversed(numeric)]
-    if "-" in texts[0]:
-        likeliest.append("%b %y")
+    # Spreadsheets write January 2024 as Jan-24.
+    likeliest = [*_SWAPPED, *_SWAPPED.values(), *["%b %y"] * ("-" in texts[0])]
     readings = {}
     for form in dict.fromkeys([*likeliest, *_FORMATS]):
         year, leap_year = ("", "") if "%y" in form.lower() else (" %Y", " 2000")
-        try:
-            for sample in (days[:1], days):
-                dates = pd.to_datetime([day + leap_year for day in sample], format=form + year)
-        except ValueError:
-            continue
+        dates = pd.to_datetime([day + leap_year for day in days], "coerce", format=form + year)
         if not dates.hasnans:
             readings[form] = seconds + dates.as_unit("s").asi8
     return readings

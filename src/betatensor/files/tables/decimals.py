@@ -1,14 +1,17 @@
 """Numbers as spreadsheets write them: with either decimal mark, and grouped in thousands."""
 
+import numbers
 import re
 from contextlib import suppress
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...extras import require
-from ..faults import Locate, quoted
+from ..faults import quoted
+from .table import Table
 
 # What spreadsheets, R, pandas, databases and SAS write where there is no value.
 NO_VALUE = (
@@ -27,73 +30,82 @@ def _pattern(mark: str) -> str:
 NUMBER = re.compile(rf"{_pattern('.')}|{_pattern(',')}|[+-]?(?i:inf|infinity)", re.ASCII)
 
 
-class NotANumberError(ValueError):
-    """The first entry of a column that is no number."""
-
-    def __init__(self, message: str, position: int, found: str) -> None:
-        super().__init__(message)
-        self.position, self.found = position, found
+def kind_of(entry: str) -> str:
+    return "empty" if entry in NO_VALUE else "number" if NUMBER.fullmatch(entry) else "text"
 
 
-def holds(chunks: list[Any], character: str) -> bool:
-    """Whether any Arrow text has the character. The bytes show it far sooner than a kernel."""
-    return any(character.encode() in bytes(chunk.buffers()[2] or b"") for chunk in chunks)
+def holds(chunks: list[Any], characters: str) -> bool:
+    """Whether any Arrow text has one of these. The bytes show it far sooner than a kernel."""
+    contents = (bytes(chunk.buffers()[2] or b"") for chunk in chunks)
+    return any(byte in content for content in contents for byte in characters.encode())
 
 
-def parse_numbers(
-    texts: Any, marks: str, name: str, locate: Locate
-) -> tuple[NDArray[np.float64], str | None]:
-    """Parse an Arrow column whose decimal mark is among `marks`.
-
-    Return the numbers, with NaN where there is no value, and the mark if the column shows it.
-    """
-    readings = {mark: found for mark in marks if (found := _read(texts, mark)) is not None}
-    if not readings:
-        rows = min((_misfits(_tidy(texts), mark) for mark in marks), key=len)
-        more = f", nor are {len(rows) - 1:,} more" if len(rows) > 1 else ""
-        found_text = quoted(texts[rows[0]].as_py())
-        raise NotANumberError(
-            f"{locate(rows[:1])}: Found {found_text} under {name!r}, which is not a number{more}. "
-            "Write values without units and with one decimal mark, and NA where there is none.",
-            rows[0],
-            found_text,
-        )
-    (mark, numbers), *others = readings.items()
-    if not others:
-        return numbers, mark
-    differing = np.flatnonzero((numbers != others[0][1]) & ~np.isnan(numbers)).tolist()
-    if differing:
-        raise ValueError(
-            f"{locate(differing[:1])}: The mark in {quoted(texts[differing[0]].as_py())} may be "
-            "a decimal mark or group thousands. Set decimal to '.' or ','."
-        )
-    return numbers, None
-
-
-def _read(texts: Any, mark: str) -> NDArray[np.float64] | None:
-    """The numbers, or None if some entry is not one with this decimal mark."""
-    compute = require("pyarrow.compute", "tables")
-    numbers = [np.zeros(0)]
-    for chunk in texts.chunks:  # one at a time, since each step copies the text
-        if (plain := _read_plain(chunk, mark)) is None:
-            tidy = _tidy(chunk)
-            if _misfits(tidy, mark):
-                return None
-            digits = compute.replace_substring_regex(tidy, f"[{_OTHER_MARK[mark]}{_GROUPING}]", "")
-            plain = _cast(digits, mark)
-        numbers.append(plain)
-    return np.concatenate(numbers)
-
-
-def _read_plain(chunk: Any, mark: str) -> NDArray[np.float64] | None:
-    """Numbers without grouping or padding need no pattern, which is ten times slower."""
-    for has_gaps in (False, True):
-        texts = _without_gaps(chunk) if has_gaps else chunk
-        # Arrow would also take words such as inf.
-        if not any(holds([texts], character) for character in f"{_OTHER_MARK[mark]}nN"):
-            with suppress(ValueError):
-                return _cast(texts, mark)
+def shown_mark(table: Table, positions: list[int]) -> str | None:
+    """The decimal mark of the first value that can have only one. None if none has any."""
+    columns = {k: _texts(table.columns[k]) for k in positions if not is_numeric(table.columns[k])}
+    # Where commas separate the fields and no value has one, a point is a decimal point.
+    marks = "," if table.delimiter in ", " else ".,"
+    if not any(holds(texts.chunks, marks) for texts in columns.values()):
+        return None
+    for chunk in (chunk for texts in columns.values() for chunk in texts.chunks):
+        if holds([chunk], ".,"):
+            with_point, with_comma = (_fits(_tidy(chunk), mark) for mark in ".,")
+            if (telling := with_point != with_comma).any():
+                return "." if with_point[telling.argmax()] else ","
+    for texts in columns.values():
+        for row, text in enumerate(texts.to_pylist()):
+            if re.search(r"\d[.,]", text) and NUMBER.fullmatch(text.strip()):
+                cause = f"The mark in {quoted(text)} may be a decimal mark or group thousands."
+                raise table.fault(row, f"{cause} Set decimal to '.' or ','.")
     return None
+
+
+def is_numeric(column: Any) -> bool:
+    return column.dtype.kind in "biufc"
+
+
+def numbers_of(table: Table, position: int, mark: str, remedy: str = "") -> NDArray[Any]:
+    """A column of values, with NaN where there is none."""
+    column = table.columns[position]
+    if is_numeric(column):
+        return column.to_numpy(float, na_value=np.nan) if column.hasnans else column.to_numpy()
+    texts = _texts(column)
+    parts = [_parsed(chunk, mark) for chunk in texts.chunks]  # Each step copies the text.
+    if any(part is None for part in parts):
+        first, *others = np.flatnonzero(~_fits(_tidy(texts), mark)).tolist()
+        more = f", nor are {len(others):,} more" if others else ""
+        found = f"{quoted(texts[first].as_py())} under {table.title(position)}"
+        advice = "Write values without units and with one decimal mark, and NA for none."
+        raise table.fault(first, f"{found} is not a number{more}. {advice}{remedy}")
+    return np.concatenate(parts)
+
+
+def _texts(column: Any) -> Any:
+    arrow = require("pyarrow", "tables")
+    if getattr(column.dtype, "pyarrow_dtype", None) == arrow.string() and not column.hasnans:
+        return column.array.__arrow_array__()
+    entries = column.astype(object).where(column.notna(), "")
+    return arrow.chunked_array([list(map(_spelt, entries))], arrow.string())
+
+
+def _spelt(entry: Any) -> str:
+    """A stored number is spelt without a mark, so that it reads the same whichever the text has."""
+    if not isinstance(entry, numbers.Real | Decimal) or not np.isfinite(float(entry)):
+        return str(entry)
+    digits, exponent = f"{float(entry):.16e}".split("e")
+    return f"{digits.replace('.', '')}e{int(exponent) - 16}"
+
+
+def _parsed(texts: Any, mark: str) -> Any:
+    """The numbers, or None if some entry is not one with this decimal mark."""
+    # Plain numbers need no pattern, which is ten times slower. Arrow would also take inf.
+    if not holds([plain := _without_gaps(texts)], f"{_OTHER_MARK[mark]}nN"):
+        with suppress(ValueError):
+            return _cast(plain, mark)
+    if not _fits(tidy := _tidy(texts), mark).all():
+        return None
+    compute, grouping = require("pyarrow.compute", "tables"), f"[{_OTHER_MARK[mark]}{_GROUPING}]"
+    return _cast(compute.replace_substring_regex(tidy, grouping, ""), mark)
 
 
 def _cast(digits: Any, mark: str) -> NDArray[np.float64]:
@@ -114,6 +126,6 @@ def _without_gaps(texts: Any) -> Any:
     return compute.if_else(gaps, None, texts) if compute.any(gaps).as_py() else texts
 
 
-def _misfits(tidy: Any, mark: str) -> list[int]:
+def _fits(tidy: Any, mark: str) -> NDArray[np.bool_]:
     fits = require("pyarrow.compute", "tables").match_substring_regex(tidy, f"^{_pattern(mark)}$")
-    return np.flatnonzero(~np.asarray(fits.fill_null(True))).tolist()
+    return np.asarray(fits.fill_null(True))

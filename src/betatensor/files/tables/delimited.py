@@ -1,10 +1,10 @@
 """Tables in CSV and TSV. Arrow parses the rows, and Python's slow parser explains a fault."""
 
 import csv
-import dataclasses
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,189 +12,119 @@ import numpy as np
 
 from ...extras import require
 from ...sparse_tensor import SparseTensor
-from ...wording import counted, listed
-from ..text import text_blocks
+from ...wording import counted
+from ..text import text_chunks, text_lines
 from .decimals import holds
-from .header import DELIMITERS, TOP_LINES, Header, find_header, records_of
-from .rows import Request
-from .sheet import read_sheet
+from .header import TOP_LINES, Record, TableTop, find_top
+from .table import Request, Table
+from .tensor import sheet_tensor
 
 _BLOCK_BYTES = 4 << 20
-_QUOTED = re.compile(r'"[^"\n]*"')
-_PADDING = re.compile(rf"({_QUOTED.pattern})|^ +| +$|( ) +")
+_PADDING = re.compile(r'("[^"\n]*")|^ +| +$|( ) +', re.MULTILINE)
 
 
 def read_delimited(path: Path, encoding: str | None = None, **options: Any) -> SparseTensor:
-    require("pandas", "tables")
-    request = Request(**options)
-    top = list(itertools.islice(_lines(text_blocks(path, encoding)), TOP_LINES))
+    pd, request = require("pandas", "tables"), Request(**options)
+    lines = list(itertools.islice(text_lines(path, encoding), TOP_LINES))
     # A delimiter that is not there splits nothing, and the comma stands for all such.
-    present = [d for d in DELIMITERS if d == "," or any(d in line for line in top)]
-    records = {delimiter: records_of(top, delimiter) for delimiter in present}
-    is_lined_up = " " in records and _is_lined_up(top)
-    if is_lined_up:
-        records[" "] = records_of(list(map(_single_spaced, top)), " ")
-    header = find_header(records, request.names, is_data=request.header is False)
-    is_lined_up &= header.delimiter == " "
-    return read_sheet(_TextSheet(header, path, encoding, header.last_line, is_lined_up), request)
+    present = [d for d in ",\t;| " if d == "," or any(d in line for line in lines)]
+    top = find_top({d: _records([_unpadded(x, d) for x in lines], d) for d in present}, request)
+
+    def rows() -> Iterator[Record]:  # The text is too large to keep for the sake of a message.
+        return _checked_rows((_unpadded(x, top.delimiter) for x in text_lines(path, encoding)), top)
+
+    def locate(row: int) -> str:
+        return f"line {next(itertools.islice(rows(), row, None)).line}"
+
+    positions, content = request.positions(top.names), bytearray()
+    for first_line, text in text_chunks(path, encoding):
+        below = text.split("\n", max(top.skipped + 1 - first_line, 0))[-1]
+        content += _unpadded(below, top.delimiter).encode()
+    texts = _columns(content, top, positions, rows)
+    columns = [pd.Series(pd.arrays.ArrowExtensionArray(texts.pop(0))) for _ in positions]
+    del content
+    names = [top.names[position] for position in positions]
+    return sheet_tensor(Table(names, columns, locate, top.delimiter, top.has_header), request)
 
 
-def _is_lined_up(lines: list[str]) -> bool:
-    """Whether runs of spaces are padding. Empty entries would leave rows with unlike counts."""
-    rows = [_QUOTED.sub("x", line).rstrip("\n").split(" ") for line in lines if line.strip()]
-    if not any("" in row for row in rows[len(rows) // 2 :]):
-        return False
-    alike = [row for row in rows if len(row) == len(rows[-1]) and bool(row[0]) == bool(rows[-1][0])]
-    return len({row.count("") for row in alike}) == 1
+def _unpadded(text: str, delimiter: str) -> str:
+    """Spaces may line the columns up."""
+    is_padded = delimiter == " " and any(gap in f"\n{text}" for gap in ("  ", "\n ", " \n"))
+    return _PADDING.sub(r"\1\2", text) if is_padded else text
 
 
-def _single_spaced(line: str) -> str:
-    return _PADDING.sub(r"\1\2", line)
+def _records(lines: list[str], delimiter: str) -> list[Record]:
+    """The record that starts on each line, since a title may leave a quotation open."""
+    records = []
+    for start, text in enumerate(lines):
+        reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True)
+        with suppress(csv.Error):
+            fields = list(map(str.strip, next(reader)))
+            records.append(Record(fields, text, start + 1, start + reader.line_num))
+    return records
 
 
-@dataclasses.dataclass
-class _TextSheet:
-    """A way to the text, which is too large to keep for the sake of a message."""
-
-    header: Header
-    path: Path
-    encoding: str | None
-    skipped: int  # the lines above the first row
-    is_lined_up: bool
-
-    def with_top_row(self) -> "_TextSheet":
-        return dataclasses.replace(self, skipped=self.header.line - 1)
-
-    def stored_numbers(self, rows: Any, columns: Any) -> None:
-        return None
-
-    def locate(self, rows: Sequence[int]) -> str:
-        lines = [line for line, _, _ in itertools.islice(self._rows(), max(rows) + 1)]
-        return f"line {listed(lines[row] for row in rows)}"
-
-    def batches(self, positions: Sequence[int]) -> Iterator[list[Any]]:
-        arrow, compute = require("pyarrow", "tables"), require("pyarrow.compute", "tables")
-        content, start = bytearray(), 0
-        for block in self._blocks():
-            content += block.encode()
-        for _ in range(self.skipped):
-            start = content.find(b"\n", start) + 1 or len(content)
-        has_quotes = content.find(b'"', start) >= 0
-        has_padded_quotes = has_quotes and content.find(b' "', start) >= 0
-        doubtful = False
-        try:
-            for batch in _parsed(self.header, arrow.py_buffer(content)[start:], has_quotes):
-                columns = batch.columns
-                # Arrow lets a stray quotation mark swallow the rows after it.
-                doubtful |= has_quotes and holds(columns, "\n")
-                if has_padded_quotes:  # It sees no quotation after a space, as in `1, "a"`.
-                    pattern = r'^ +"([^"]*)" *$'
-                    columns = [compute.replace_substring_regex(c, pattern, r"\1") for c in columns]
-                doubtful |= self.header.ends_in_delimiter and _filled(columns[-1:]).any()
-                wanted, filled = [columns[position] for position in positions], _filled(columns)
-                if not filled.all():
-                    mask = arrow.array(filled)
-                    wanted = [column.filter(mask) for column in wanted]
-                if filled.any():
-                    yield wanted
-        except arrow.ArrowInvalid as error:
-            self._check_rows()
-            raise ValueError(f"The table cannot be parsed ({error}). Save it again.") from error
-        if doubtful:
-            self._check_rows()
-
-    def _blocks(self) -> Iterator[str]:
-        blocks = text_blocks(self.path, self.encoding)
-        return map(_single_spaced, _lines(blocks)) if self.is_lined_up else blocks
-
-    def _rows(self) -> Iterator[tuple[int, list[str], list[str]]]:
-        """The line, fields and raw lines of each row that holds anything."""
-        below = itertools.islice(_lines(self._blocks()), self.skipped, None)
-        lines, raw_lines = itertools.tee(below)
-        reader = csv.reader(lines, delimiter=self.header.delimiter, strict=True)
-        line = self.skipped + 1
-        try:
-            for fields in reader:
-                following = self.skipped + reader.line_num + 1
-                raw = list(itertools.islice(raw_lines, following - line))
-                if "".join(fields).strip():
-                    yield line, fields, raw
-                line = following
-        except csv.Error as error:
-            raise ValueError(
-                f"line {line}: A quotation mark is unmatched ({error}). "
-                "Close it, and double any that is part of the text."
-            ) from None
-
-    def _check_rows(self) -> None:
-        """Refuse the first row that is badly quoted, or not as wide as the header."""
-        header = self.header
-        width = len(header.columns) + header.ends_in_delimiter
-        for line, fields, raw in self._rows():
-            if len(raw) > 1 and _are_whole_rows(raw, header.delimiter, width):
-                raise ValueError(
-                    f"line {line}: A quotation mark joins the rows up to line "
-                    f"{line + len(raw) - 1} into one. Remove the stray marks, or quote each "
-                    "entry that has one and double the mark."
-                )
-            if len(fields) != width or (header.ends_in_delimiter and fields[-1].strip()):
-                ending = (
-                    " and the first rows end in a delimiter" if header.ends_in_delimiter else ""
-                )
-                raise ValueError(
-                    f"line {line}: Found {counted(len(fields), 'column')}, but the header on line "
-                    f"{header.line} has {len(header.columns)}{ending}. Fix or remove the row, "
-                    f"and quote entries that contain {header.delimiter!r}."
-                )
-
-
-def _lines(blocks: Iterator[str]) -> Iterator[str]:
-    """The lines with their ends, from pieces of text that may end anywhere."""
-    rest = ""
-    for block in blocks:
-        *whole, rest = (rest + block).split("\n")
-        yield from (line + "\n" for line in whole)
-    if rest:
-        yield rest
-
-
-def _are_whole_rows(lines: list[str], delimiter: str, width: int) -> bool:
-    """Whether each line would be a row but for the quotation marks. Prose has ", "."""
-    if delimiter in ",;" and f"{delimiter} " in "".join(lines[1:]):
-        return False
-    return all(line.count(delimiter) == width - 1 for line in lines if line.strip())
-
-
-def _parsed(header: Header, body: Any, has_quotes: bool) -> Any:
+def _columns(
+    content: bytearray, top: TableTop, positions: list[int], rows: Callable[[], Iterator[Record]]
+) -> list[Any]:
+    """As Arrow text, so that no label is taken for a number or a missing value."""
     arrow, parser = require("pyarrow", "tables"), require("pyarrow.csv", "tables")
-    names = [str(position) for position in range(len(header.columns) + header.ends_in_delimiter)]
+    compute = require("pyarrow.compute", "tables")
+    names, has_quotes = list(map(str, range(len(top.names)))), b'"' in content
 
     def skip_if_blank(row: Any) -> str:
-        return "error" if row.text.replace(header.delimiter, "").strip() else "skip"
+        return "error" if row.text.replace(top.delimiter, "").strip() else "skip"
 
-    if not body.size:
-        return []
     # The work is per column and block, so a wide table takes larger blocks.
-    block_size = min(max(_BLOCK_BYTES, len(names) << 11), 1 << 28)
-    return parser.open_csv(
-        body,
-        parser.ReadOptions(column_names=names, use_threads=False, block_size=block_size),
-        parser.ParseOptions(
-            delimiter=header.delimiter,
-            newlines_in_values=has_quotes,
-            invalid_row_handler=skip_if_blank,
-        ),
-        parser.ConvertOptions(column_types=dict.fromkeys(names, arrow.string())),
+    block_size = min(max(_BLOCK_BYTES, len(names) << 13), 1 << 28)
+    reading = parser.ReadOptions(column_names=names, use_threads=False, block_size=block_size)
+    parsing = parser.ParseOptions(
+        delimiter=top.delimiter, newlines_in_values=has_quotes, invalid_row_handler=skip_if_blank
     )
+    types = parser.ConvertOptions(column_types=dict.fromkeys(names, arrow.string()))
+    batches, is_doubtful, has_padded_quotes = [], False, has_quotes and b' "' in content
+    try:
+        for batch in parser.open_csv(arrow.py_buffer(content), reading, parsing, types):
+            columns, is_blank = batch.columns, np.ones(len(batch), bool)
+            # Arrow lets a stray quotation mark swallow the rows after it.
+            is_doubtful |= has_quotes and holds(columns, "\n")
+            is_doubtful |= top.ends_in_delimiter and holds(columns[-1:], "0123456789")
+            if has_padded_quotes:  # It sees no quotation after a space, as in `1, "a"`.
+                pattern = r'^ +"([^"]*)" *$'
+                columns = [compute.replace_substring_regex(c, pattern, r"\1") for c in columns]
+            for column in (c for c in columns if is_blank.any()):  # The first mostly settles it.
+                is_blank &= np.asarray(compute.equal(compute.utf8_ltrim_whitespace(column), ""))
+            wanted = [columns[position] for position in positions]
+            batches.append([c.filter(~is_blank) for c in wanted] if is_blank.any() else wanted)
+    except arrow.ArrowInvalid as error:
+        all(rows())
+        raise ValueError(f"The table cannot be parsed ({error}). Save it again.") from error
+    if is_doubtful:
+        all(rows())
+    return [arrow.chunked_array(chunks) for chunks in zip(*batches, strict=True)]
 
 
-def _filled(columns: list[Any]) -> Any:
-    """For each row, whether it holds anything. The first column mostly settles it."""
-    compute = require("pyarrow.compute", "tables")
-    filled = np.zeros(len(columns[0]), bool)
-    for column in columns:
-        is_blank = compute.utf8_is_space(column).to_numpy(zero_copy_only=False)
-        filled |= ~is_blank & (compute.binary_length(column).to_numpy() > 0)
-        if filled.all():
-            break
-    return filled
+def _checked_rows(lines: Iterator[str], top: TableTop) -> Iterator[Record]:
+    """The rows that hold anything, up to one that is badly quoted or not as wide as the header."""
+    lines, raw_lines = itertools.tee(itertools.islice(lines, top.skipped, None))
+    reader = csv.reader(lines, delimiter=top.delimiter, strict=True)
+    line, width, delimiter = top.skipped + 1, len(top.names), top.delimiter
+    try:
+        for fields in reader:
+            last_line = top.skipped + reader.line_num
+            raw = list(itertools.islice(raw_lines, last_line + 1 - line))
+            are_rows = all(text.count(delimiter) == width - 1 for text in raw if text.strip())
+            is_prose = re.search("[,;] ", "".join(raw[1:]))
+            if len(raw) > 1 and are_rows and not is_prose:
+                raise csv.Error(f"it joins the rows up to line {last_line}")
+            if "".join(fields).strip():
+                if len(fields) != width or (top.ends_in_delimiter and fields[-1].strip()):
+                    raise ValueError(
+                        f"line {line}: Found {counted(len(fields), 'column')}, but the table has "
+                        f"{width - top.ends_in_delimiter}. Fix it, and quote any {delimiter!r}."
+                    )
+                yield Record(fields, raw[0], line, last_line)
+            line = last_line + 1
+    except csv.Error as error:
+        cause = f"line {line}: A quotation mark is unmatched ({error})."
+        raise ValueError(f"{cause} Close it, and double any that is part of the text.") from None

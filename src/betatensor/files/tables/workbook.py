@@ -1,143 +1,108 @@
-"""Tables in Excel workbooks, under the same rules for titles, labels and values as CSV."""
+"""Tables in workbooks, under the same rules for titles, labels and values as CSV."""
 
-import dataclasses
 import datetime
+import re
 import zipfile
-from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
-from warnings import catch_warnings, filterwarnings
 
 import numpy as np
 
-from ...checks import suggestion
 from ...extras import require
 from ...sparse_tensor import SparseTensor
-from ...wording import listed
+from ..arrays.keys import choose_key
 from ..faults import parsing
-from .header import TOP_LINES, Header, Record, find_header
-from .rows import Request
-from .sheet import read_sheet
+from .decimals import kind_of
+from .header import TOP_LINES, Record, find_top
+from .table import Request, Table, loose
+from .tensor import sheet_tensor
 
-_DAY_ZERO = datetime.datetime(1899, 12, 30)
+_DAY_ZERO = datetime.date(1899, 12, 30).toordinal()
 _NEAR_DAYS = 3653  # A number within ten years of the dates beside it is one of them.
-_UNCOMPUTED = object()
+_FORMULA = re.compile(
+    r'<c r="([A-Z]+)(\d+)"([^>]*)><f\b[^>]*?(?:/>|>[^<]*</f>)(?:<v>([^<]*)|<v ?/>|</c>)'
+)
 
 
 def read_workbook(path: Path, key: str | None = None, **options: Any) -> SparseTensor:
-    require("pandas", "excel")
+    pd, calamine = require("pandas", "excel"), require("python_calamine", "excel")
     request = Request(**options)
-    cells, merged = _read_cells(path, key)
-    texts = np.vectorize(_as_text, [object])(cells)
-    records = [
-        Record([text.strip() for text in row], ",".join(row), line, line)
-        for line, row in enumerate(texts[:TOP_LINES], 1)
-    ]
-    header = find_header({",": records}, request.names, is_data=request.header is False)
-    rows = [k for k in range(header.line, len(texts)) if "".join(texts[k]).strip()]
+    with parsing("workbook"), path.open("rb") as stream:
+        book = calamine.CalamineWorkbook.from_filelike(stream)
+        names = [s.name for s in book.sheets_metadata if s.typ == calamine.SheetTypeEnum.WorkSheet]
+        sheets = {name: book.get_sheet_by_name(name, load_merged_cells=True) for name in names}
+        records = {name: _top_records(sheet) for name, sheet in sheets.items()}
+    tables = [name for name in names if _holds_table(records[name], request)]
+    tables = tables or [name for name in names if records[name]] or names[:1]
+    key = choose_key(dict.fromkeys(names, "a sheet"), key, tables)
+    top = find_top({",": records[key]}, request)
+    stored = sheets[key].to_python(skip_empty_area=False)
+    cells = np.array([list(map(_plain, row)) for row in stored], object)
+    rows = [k for k in range(top.skipped, len(cells)) if any(cell != "" for cell in cells[k])]
+    positions = request.positions(top.names)
+    _refuse_uncomputed(path, names.index(key) + 1, top.skipped, positions)
+    for position in positions:
+        _refuse_serial_dates({row + 1: stored[row][position] for row in rows})
     # A merged cell labels all its rows, but its value counts once.
-    for first, last, column in merged:
-        if first >= header.line - (request.header is False):
-            texts[first + 1 : last, column] = texts[first, column]
-            cells[first + 1 : last, column] = np.nan
-    return read_sheet(_Worksheet(header, cells, texts, rows), request)
+    labelling = positions[: len(request.modes) or len(request.index or [0])]
+    is_ods = path.suffix.lower() == ".ods"  # whose merged cells calamine does not list
+    for (first, column), (last, _) in [] if is_ods else sheets[key].merged_cell_ranges:
+        is_inside = top.skipped <= first < len(cells) and column < cells.shape[1]
+        if is_inside and (column in labelling or kind_of(str(cells[first, column])) == "text"):
+            cells[first + 1 : last + 1, column] = cells[first, column]
+    columns = [pd.Series(cells[rows, position], dtype=object) for position in positions]
+    names = [top.names[position] for position in positions]
+    table = Table(names, columns, lambda row: f"line {rows[row] + 1}", has_header=top.has_header)
+    return sheet_tensor(table, request)
 
 
-@dataclasses.dataclass
-class _Worksheet:
-    header: Header
-    cells: Any
-    texts: Any
-    rows: list[int]  # those below the header that hold anything
-
-    def with_top_row(self) -> "_Worksheet":
-        return dataclasses.replace(self, rows=[self.header.line - 1, *self.rows])
-
-    def stored_numbers(self, rows: Any, columns: Any) -> Any:
-        cells = self.cells[np.array(self.rows, int)[rows], columns]
-        is_text = np.array([type(cell) not in (int, float) for cell in cells], bool)
-        return np.ma.masked_array(np.where(is_text, 0, cells).astype(float), is_text, shrink=False)
-
-    def locate(self, rows: Sequence[int]) -> str:
-        return f"line {listed(self.rows[row] + 1 for row in rows)}"
-
-    def batches(self, positions: Sequence[int]) -> Iterator[list[Any]]:
-        arrow = require("pyarrow", "excel")
-        top = self.header.line - 1
-        _check_cells({(top, column): self.cells[top, column] for column in positions})
-        for column in positions:
-            _check_cells({(row, column): self.cells[row, column] for row in self.rows})
-        if self.rows:
-            yield [arrow.array(self.texts[self.rows, column], "string") for column in positions]
+def _top_records(sheet: Any) -> list[Record]:
+    rows = sheet.to_python(skip_empty_area=False, nrows=TOP_LINES)
+    texts = [[str(_plain(cell)) for cell in row] for row in rows]
+    return [Record(row, ",".join(row), line, line) for line, row in enumerate(texts, 1)]
 
 
-def _check_cells(cells: dict[tuple[int, int], Any]) -> None:
-    """Refuse what a row or column would otherwise give wrongly, in silence."""
-    days = [(c - _DAY_ZERO).days for c in cells.values() if isinstance(c, datetime.datetime)]
-    first, last = min(days, default=np.inf) - _NEAR_DAYS, max(days, default=0) + _NEAR_DAYS
-    for (row, column), cell in cells.items():
-        if cell is _UNCOMPUTED:
-            fault = "a formula with no saved result. Open the workbook in a spreadsheet and save it"
-        elif type(cell) in (int, float) and first <= cell <= last:
-            fault = f"{cell} among dates, which is a date's serial number. Format it as a date"
-        else:
-            continue
-        letter = require("openpyxl.utils", "excel").get_column_letter(column + 1)
-        raise ValueError(f"line {row + 1}: The cell {letter}{row + 1} holds {fault}.")
+def _holds_table(records: list[Record], request: Request) -> bool:
+    """Whether a sheet has the columns that are named, or else rows with numbers, unlike notes."""
+    if request.modes:
+        return any({*map(loose, request.names)} <= {*map(loose, r.fields)} for r in records)
+    rows = [record.fields for record in records if sum(map(bool, record.fields)) > 1]
+    return sum(kind_of(field) == "number" for row in rows for field in row) > 1
 
 
-def _read_cells(path: Path, key: str | None) -> tuple[Any, list[tuple[int, int, int]]]:
-    """The sheet as an array of objects, and the first row, end and column of each merged cell."""
-    openpyxl = require("openpyxl", "excel")
-    with path.open("rb") as stream, catch_warnings():
-        filterwarnings("ignore", module="openpyxl")  # about styles and other features it drops
-        with parsing("workbook"):
-            formulas = openpyxl.load_workbook(stream, keep_links=False)
-        sheet = _choose_sheet({sheet.title: sheet for sheet in formulas.worksheets}, key)
-        found = [cell for row in sheet.iter_rows() for cell in row if cell.value is not None]
-        height, width = (max((getattr(c, n) for c in found), default=1) for n in ("row", "column"))
-        cells = np.full((height, width), None, object)
-        for cell in found:
-            cells[cell.row - 1, cell.column - 1] = None if cell.data_type == "e" else cell.value
-        if computed := [(cell.row, cell.column) for cell in found if cell.data_type == "f"]:
-            with parsing("workbook"), zipfile.ZipFile(stream) as archive:
-                # Programs that cannot compute save nothing or 0, and ask for a calculation.
-                is_stale = b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
-                results = openpyxl.load_workbook(stream, data_only=True, keep_links=False)
-            for row, column in computed:
-                cells[row - 1, column - 1] = _result(
-                    results[sheet.title].cell(row, column), is_stale
-                )
-    merged = [(r.min_row - 1, r.max_row, r.min_col - 1) for r in sheet.merged_cells.ranges]
-    return cells, [block for block in merged if block[0] < height and block[2] < width]
-
-
-def _result(cell: Any, is_stale: bool) -> Any:
-    if cell.data_type == "n" and (cell.value is None or (is_stale and cell.value == 0)):
-        return _UNCOMPUTED
-    return None if cell.data_type == "e" else cell.value
-
-
-def _choose_sheet(sheets: dict[str, Any], key: str | None) -> Any:
-    if key is None:
-        filled = [name for name, sheet in sheets.items() if any(map(any, sheet.values))]
-        if len(filled := filled or list(sheets)[:1]) != 1:
-            raise ValueError(f"Set key to the sheet to read: {listed(map(repr, filled))}.")
-        key = filled[0]
-    if key not in sheets:
-        raise ValueError(
-            f"No sheet is named {key!r}. Set key to one of {listed(map(repr, sheets))}."
-            + suggestion(key, sheets)
-        )
-    return sheets[key]
-
-
-def _as_text(cell: Any) -> str:
-    if isinstance(cell, datetime.datetime):
-        return cell.isoformat(" ").removesuffix(" 00:00:00")
+def _plain(cell: Any) -> Any:
+    """A number, or else text."""
     if isinstance(cell, datetime.timedelta):  # in hours, as a spreadsheet shows it
         hours, rest = divmod(abs(cell), datetime.timedelta(hours=1))
         return f"{'-' * (cell.days < 0)}{hours}{str(rest)[1:]}"
-    if isinstance(cell, float) and cell.is_integer():
-        return str(int(cell))
-    return "" if cell is None else "=" if cell is _UNCOMPUTED else str(cell)
+    if isinstance(cell, datetime.datetime):
+        return cell.isoformat(" ").removesuffix(" 00:00:00")
+    if type(cell) in (int, float):
+        return int(cell) if cell % 1 == 0 and abs(cell) < 2**63 else cell
+    return str(cell).strip()
+
+
+def _refuse_serial_dates(cells: dict[int, Any]) -> None:
+    days = [c.toordinal() - _DAY_ZERO for c in cells.values() if isinstance(c, datetime.date)]
+    first, last = min(days, default=np.inf) - _NEAR_DAYS, max(days, default=0) + _NEAR_DAYS
+    for line, cell in cells.items():
+        if type(cell) in (int, float) and first <= cell <= last:
+            cause = f"line {line}: Found {cell:g} among dates, which is a date's serial number."
+            raise ValueError(f"{cause} Format it as a date.")
+
+
+def _refuse_uncomputed(path: Path, number: int, skipped: int, positions: list[int]) -> None:
+    """Programs that cannot compute save no result or 0, which calamine passes on as data."""
+    if not zipfile.is_zipfile(path):
+        return
+    with parsing("workbook"), zipfile.ZipFile(path) as archive:
+        if (member := f"xl/worksheets/sheet{number}.xml") not in archive.namelist():
+            return  # Those programs number their sheets in order.
+        content, book = archive.read(member).decode(), archive.read("xl/workbook.xml")
+    unsaved = ("", "0") if b'fullCalcOnLoad="1"' in book else ("",)
+    for letters, line, attributes, result in _FORMULA.findall(content):
+        column = sum(26**k * (ord(letter) - 64) for k, letter in enumerate(letters[::-1])) - 1
+        is_read = int(line) >= skipped and column in positions
+        if is_read and result in unsaved and 't="str"' not in attributes:
+            cause = f"line {line}: The cell {letters}{line} holds a formula with no saved result."
+            raise ValueError(f"{cause} Open the workbook in a spreadsheet and save it.")
