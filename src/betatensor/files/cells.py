@@ -15,11 +15,13 @@ def from_rows(
     values: NDArray[Any],
     shape: Sequence[int],
     aggregate: str | None,
+    labels: Any = None,
     skips_nan: bool = False,
 ) -> SparseTensor:
     """Combine the rows of each cell by their sum or their mean, and note how many there were."""
     known = ~np.isnan(values) if skips_nan or aggregate == "mean" else np.True_
-    tensor = SparseTensor(coords, values if known.all() else np.where(known, values, 0), shape)
+    summed = values if known.all() else np.where(known, values, 0)
+    tensor = SparseTensor(coords, summed, shape, labels=labels)
     if aggregate == "mean" or not known.all():
         # As in pandas, NaN takes no part in a sum or mean, and a cell with nothing else is NaN.
         counts = SparseTensor(coords, known, shape).values
@@ -31,10 +33,10 @@ def from_rows(
     return tensor
 
 
-def from_scipy(matrix: Any, kind: str, aggregate: str | None = None) -> SparseTensor:
+def from_scipy(matrix: Any, kind: str, aggregate: Any = None, labels: Any = None) -> SparseTensor:
     """Take a SciPy sparse array that was built from a file of this `kind`."""
     with parsing(kind):
         if hasattr(matrix, "check_format"):  # SciPy's conversions trust the indices.
             matrix.check_format(full_check=True)
         cells = matrix.tocoo()
-    return from_rows(np.column_stack(cells.coords), cells.data, cells.shape, aggregate)
+    return from_rows(np.column_stack(cells.coords), cells.data, cells.shape, aggregate, labels)

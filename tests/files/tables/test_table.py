@@ -62,6 +62,11 @@ def test_kinds_of_values(values):
     assert from_table(frame, ["a", "b"], "v").values.tolist() == [3]
 
 
+def test_float32_with_gaps_stays_float32():
+    frame = pd.DataFrame({"a": 0, "b": [0, 1], "v": np.float32([1, np.nan])})
+    assert from_table(frame, ["a", "b"], "v").dtype == np.float32
+
+
 @pytest.mark.parametrize("aggregate", ["sum", "mean"])
 def test_float16_does_not_saturate(aggregate):
     frame = pd.DataFrame({"a": np.float16(0.5), "b": 0, "v": np.ones(5000, np.float16)})
@@ -97,6 +102,7 @@ def test_bad_options(events, options, pattern):
     [
         ("ab", None, TypeError, "list of column names"),
         ([], None, ValueError, "modes is empty"),
+        (None, None, ValueError, "modes is empty"),
         (["a", "c"], None, ValueError, "Choose from 'a', 'b', 'v'"),
         (["a", "v"], "v", ValueError, "used twice"),
         (["a", "v"], "b", ValueError, "row 0: .*not a number"),

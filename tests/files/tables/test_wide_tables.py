@@ -113,7 +113,9 @@ def test_numbers_in_no_order_are_data(save, top):
     assert x.to_dense().tolist() == [[7, 2.5, 3], [1, 5, 6], [4, 8, 9]]
 
 
-@pytest.mark.parametrize("first", [[1, 4, 7], [9.5, 4, 3], [1042, 1007, 1311], [1.5, "<LOD", 2]])
+@pytest.mark.parametrize(
+    "first", [[1, 4, 7], [9.5, 4, 3], [1042, 1007, 1311], [1.5, "<LOD", 2], ["<0.1", "<0.2", "5%"]]
+)
 def test_a_first_column_that_could_be_either_needs_index(save, refused, first):
     path = save(rows_of("a,b,c / {},2,3 / {},5,6 / {},8,9".format(*first)))
     refused(path, "Set index to 0.*False")

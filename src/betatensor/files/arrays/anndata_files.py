@@ -50,9 +50,7 @@ def read_anndata(root: Any, key: str | None, load_dense: Any = np.asarray) -> An
         labels = checked_labels(names, matrix.shape)
     if is_dense:
         return require("xarray", "anndata").DataArray(matrix, labels, list(labels))
-    tensor = from_scipy(matrix, _KIND)
-    tensor.labels = labels
-    return tensor
+    return from_scipy(matrix, _KIND, labels=labels)
 
 
 def _index_of(table: Any) -> Any:

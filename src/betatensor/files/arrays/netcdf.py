@@ -39,11 +39,9 @@ def read_hdf5(path: Path, key: str | None = None) -> Any:
     """Read one dataset: a DataArray if it has dimension scales, as in NetCDF 4, or an array."""
     h5py = require("h5py", "hdf5")
     with parsing(_HDF5):
-        file = h5py.File(path, "r")
+        nodes = {"": (file := h5py.File(path, "r"))}
+        file.visititems(nodes.__setitem__)
     with file:
-        nodes = {"": file}
-        with parsing(_HDF5):
-            file.visititems(nodes.__setitem__)
         key = key and key.removeprefix("/")
         arrays = {name: node for name, node in nodes.items() if isinstance(node, h5py.Dataset)}
         if is_anndata(file) and (key not in arrays or key in matrix_paths(file)):

@@ -8,7 +8,6 @@ from typing import Any
 
 import scipy
 
-from ...labels import checked_labels
 from ...sparse_tensor import SparseTensor
 from ...wording import listed
 from ..cells import from_scipy
@@ -93,12 +92,9 @@ def _cells_by_genes(matrix: Any, barcodes: list[str], features: list[Any], key: 
     types = [feature[2] if len(feature) > 2 else _GENES for feature in features]
     counts = {kind: f"{count:,} features" for kind, count in Counter(types).items()}
     chosen = choose_key(counts, key, [_GENES] if _GENES in counts else counts)
-    if len(counts) > 1:
-        kept = [k for k, kind in enumerate(types) if kind == chosen]
-        matrix, features = matrix[:, kept], [features[k] for k in kept]
+    kept = [k for k, kind in enumerate(types) if kind == chosen]
+    matrix, features = matrix[:, kept], [features[k] for k in kept]
     names = [feature[:2][-1] for feature in features]
     uses = Counter(names)
     genes = [n if uses[n] == 1 else f"{n} {f[0]}" for n, f in zip(names, features, strict=True)]
-    tensor = from_scipy(matrix, _TENX)
-    tensor.labels = checked_labels({"cell": barcodes, "gene": genes}, tensor.shape)
-    return tensor
+    return from_scipy(matrix, _TENX, labels={"cell": barcodes, "gene": genes})

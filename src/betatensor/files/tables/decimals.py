@@ -42,17 +42,17 @@ def holds(chunks: list[Any], characters: str) -> bool:
 
 def shown_mark(table: Table, positions: list[int]) -> str | None:
     """The decimal mark of the first value that can have only one. None if none has any."""
-    columns = {k: _texts(table.columns[k]) for k in positions if not is_numeric(table.columns[k])}
+    columns = [_texts(table.columns[k]) for k in positions if not is_numeric(table.columns[k])]
     # Where commas separate the fields and no value has one, a point is a decimal point.
     marks = "," if table.delimiter in ", " else ".,"
-    if not any(holds(texts.chunks, marks) for texts in columns.values()):
+    if not any(holds(texts.chunks, marks) for texts in columns):
         return None
-    for chunk in (chunk for texts in columns.values() for chunk in texts.chunks):
+    for chunk in (chunk for texts in columns for chunk in texts.chunks):
         if holds([chunk], ".,"):
             with_point, with_comma = (_fits(_tidy(chunk), mark) for mark in ".,")
             if (telling := with_point != with_comma).any():
                 return "." if with_point[telling.argmax()] else ","
-    for texts in columns.values():
+    for texts in columns:
         for row, text in enumerate(texts.to_pylist()):
             if re.search(r"\d[.,]", text) and NUMBER.fullmatch(text.strip()):
                 cause = f"The mark in {quoted(text)} may be a decimal mark or group thousands."
@@ -68,7 +68,8 @@ def numbers_of(table: Table, position: int, mark: str, remedy: str = "") -> NDAr
     """A column of values, with NaN where there is none."""
     column = table.columns[position]
     if is_numeric(column):
-        return column.to_numpy(float, na_value=np.nan) if column.hasnans else column.to_numpy()
+        is_masked = not isinstance(column.dtype, np.dtype) and column.hasnans
+        return column.to_numpy(float, na_value=np.nan) if is_masked else column.to_numpy()
     texts = _texts(column)
     parts = [_parsed(chunk, mark) for chunk in texts.chunks]  # Each step copies the text.
     if any(part is None for part in parts):
@@ -82,8 +83,9 @@ def numbers_of(table: Table, position: int, mark: str, remedy: str = "") -> NDAr
 
 def _texts(column: Any) -> Any:
     arrow = require("pyarrow", "tables")
-    if getattr(column.dtype, "pyarrow_dtype", None) == arrow.string() and not column.hasnans:
-        return column.array.__arrow_array__()
+    if getattr(column.dtype, "pyarrow_dtype", None) == arrow.string():
+        texts = column.array.__arrow_array__()
+        return texts.fill_null("") if texts.null_count else texts
     entries = column.astype(object).where(column.notna(), "")
     return arrow.chunked_array([list(map(_spelt, entries))], arrow.string())
 
@@ -99,9 +101,11 @@ def _spelt(entry: Any) -> str:
 def _parsed(texts: Any, mark: str) -> Any:
     """The numbers, or None if some entry is not one with this decimal mark."""
     # Plain numbers need no pattern, which is ten times slower. Arrow would also take inf.
-    if not holds([plain := _without_gaps(texts)], f"{_OTHER_MARK[mark]}nN"):
-        with suppress(ValueError):
-            return _cast(plain, mark)
+    for has_gaps in (False, True):
+        plain = _without_gaps(texts) if has_gaps else texts
+        if not holds([plain], f"{_OTHER_MARK[mark]}nN"):
+            with suppress(ValueError):
+                return _cast(plain, mark)
     if not _fits(tidy := _tidy(texts), mark).all():
         return None
     compute, grouping = require("pyarrow.compute", "tables"), f"[{_OTHER_MARK[mark]}{_GROUPING}]"
@@ -122,8 +126,7 @@ def _tidy(texts: Any) -> Any:
 def _without_gaps(texts: Any) -> Any:
     """Null where there is no value."""
     arrow, compute = require("pyarrow", "tables"), require("pyarrow.compute", "tables")
-    gaps = compute.is_in(texts, arrow.array(NO_VALUE))
-    return compute.if_else(gaps, None, texts) if compute.any(gaps).as_py() else texts
+    return compute.if_else(compute.is_in(texts, arrow.array(NO_VALUE)), None, texts)
 
 
 def _fits(tidy: Any, mark: str) -> NDArray[np.bool_]:

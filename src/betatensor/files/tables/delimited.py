@@ -95,7 +95,8 @@ def _columns(
             for column in (c for c in columns if is_blank.any()):  # The first mostly settles it.
                 is_blank &= np.asarray(compute.equal(compute.utf8_ltrim_whitespace(column), ""))
             wanted = [columns[position] for position in positions]
-            batches.append([c.filter(~is_blank) for c in wanted] if is_blank.any() else wanted)
+            kept = arrow.array(~is_blank)
+            batches.append([c.filter(kept) for c in wanted] if is_blank.any() else wanted)
     except arrow.ArrowInvalid as error:
         all(rows())
         raise ValueError(f"The table cannot be parsed ({error}). Save it again.") from error

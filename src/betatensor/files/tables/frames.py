@@ -60,6 +60,7 @@ def from_table(
         If a column is missing, a value is not a number, or the result depends on an option that
         is not set. The message names that option.
     """
+    modes = () if modes is None else modes  # which is refused, and does not mean a wide table
     options = {name: given for name, given in locals().items() if name != "frame"}
     if not is_instance(frame, "pandas", "DataFrame"):
         raise TypeError(f"frame must be a DataFrame, not {type(frame).__name__}. Try bt.read.")
@@ -77,13 +78,9 @@ def frame_tensor(frame: Any, request: Request) -> SparseTensor:
         frame = frame.reset_index(names=[name or "" for name in levels], allow_duplicates=True)
     positions = request.positions(list(frame.columns))
     names = frame.columns[positions].tolist()
-    columns = [_decoded(frame.iloc[:, position]) for position in positions]
+    columns = [frame.iloc[:, position] for position in positions]
+    for k, column in enumerate(columns):  # Impala and older Spark store text as bytes.
+        if column.dtype.kind == "O" and any(isinstance(e, bytes) for e in column.dropna().iloc[:1]):
+            columns[k] = column.str.decode("utf-8")
     table = Table(names, columns, lambda row: f"row {rows[row]}", declared=len(levels))
     return table_tensor(table, request)
-
-
-def _decoded(column: Any) -> Any:
-    """Impala and older Spark store text as bytes."""
-    if column.dtype.kind == "O" and any(isinstance(e, bytes) for e in column.dropna().iloc[:1]):
-        return column.str.decode("utf-8")
-    return column

@@ -74,12 +74,12 @@ def _first_full_row(records: list[Record], delimiter: str, is_data: bool) -> Rec
         is_quoted = record.text[0] == after.text[0] == '"'
         if len(fields) == width - 1 and has_values and (is_quoted or delimiter != ","):
             fields = ["", *fields] if len(fields) > 1 or is_quoted else fields
-        if record.text[0] == "#" and (is_data or not has_values or len(fields) > width + 1):
+        is_note = record.text[0] == "#" and (is_data or not has_values or len(fields) > width + 1)
+        if is_note or (is_data and len(record.fields) != width):
             continue
         filled = sum(bool(field) for k, field in enumerate(fields) if k in valued)
-        if 2 * filled > len(valued) or not valued:
-            return record
-        if is_data and len(fields) == width and (filled or after.line == record.last_line + 1):
+        is_kept = is_data and (filled or after.line == record.last_line + 1)
+        if 2 * filled > len(valued) or not valued or is_kept:
             return record
     return rows[0]
 

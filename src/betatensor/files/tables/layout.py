@@ -16,7 +16,7 @@ from .table import Table, find_columns, loose, no_modes_fault
 
 _SAMPLED_ROWS, _SAMPLED_COLUMNS = 1000, 20
 _LABEL_WORD = re.compile(
-    r"\b(id|index|name|no|nr|row|gene(id)?|sample|subject|patient|site|station|channel|nm|λ|ppm|"
+    r"\b(id|index|name|no|nr|row|gene(id)?|sample|subject|patient|site|station|channel|dose|nm|λ|ppm|"
     r"m/?z|hz|wave ?(length|number)|frequency|t|time|(second|minute|hour|day|week|month|year)s?)\b"
 )
 _PLACE_IN_GENOME = {"chr", "chrom", "chromosome", "start", "end", "strand", "length"}
@@ -24,6 +24,7 @@ _PLACE_IN_GENOME = {"chr", "chrom", "chromosome", "start", "end", "strand", "len
 _QUANTITY = re.compile(
     rf"[<>≤≥~$€£]? ?({NUMBER.pattern})(\D*|\s*[±(].*| \S+)|<\D+|(?i:n\.?d\.?|bdl|b?lo[dq])"
 )
+_AMOUNT = re.compile(r"[<>≤≥].+|[\d.,]+( ?%| \w{1,3})")  # The same, and unlike a label such as 2A.
 
 
 def is_header(top: list[str], below: list[list[str]], line: int) -> bool:
@@ -104,7 +105,7 @@ def _labels(table: Table, used: list[int], texts: list[int], numbers: list[int])
     sampled = [table.columns[k].iloc[:_SAMPLED_ROWS] for k in [first, *others[:_SAMPLED_COLUMNS]]]
     entries = [entry for entry in _entries(sampled[0]) if entry and not TOTAL.fullmatch(entry)]
     kinds, line = list(map(kind_of, entries)), _floats(entries)
-    if kinds.count("text") > kinds.count("number"):
+    if kinds.count("text") > kinds.count("number") and not all(map(_AMOUNT.fullmatch, entries)):
         # Further columns of text may tell the rows apart, as Subtype does after Type.
         leading = [k for k in used if k == first or (k in texts and k < min(others, default=0))]
         return [first] if table.columns[first].is_unique else leading

@@ -1,6 +1,7 @@
 """How the columns of a table become a labelled tensor: a long table sorted, a wide one as it is."""
 
 import math
+import sys
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,6 @@ import scipy
 from numpy.typing import NDArray
 
 from ...extras import require
-from ...labels import checked_labels
 from ...sparse_tensor import Origin, SparseTensor
 from ...wording import listed
 from ..cells import from_rows
@@ -47,6 +47,8 @@ def _long_tensor(table: Table, request: Request) -> SparseTensor:
         values = numbers_of(table, order, mark or ".")
         is_total = total_rows(columns, values[:, None])
     table.columns.clear()  # Their text takes more memory than all the rest.
+    if arrow := sys.modules.get("pyarrow"):
+        arrow.default_memory_pool().release_unused()
     kept = _labelled_rows(table, ~is_total, columns, request)
     is_empty = np.isnan(values)
     for column in columns if is_empty.any() and not is_empty.all() else ():
@@ -176,7 +178,6 @@ def _are_counts(values: NDArray[Any]) -> bool:
 
 def _combined(coords: Any, values: Any, labels: dict[str, Any], request: Request) -> SparseTensor:
     shape = tuple(map(len, labels.values()))
-    tensor = from_rows(coords, values, shape, request.aggregate, skips_nan=True)
-    # A new tensor would copy all the cells.
-    tensor.labels, tensor.absent = checked_labels(labels, shape), request.absent or "zero"
+    tensor = from_rows(coords, values, shape, request.aggregate, labels, skips_nan=True)
+    tensor.absent = request.absent or "zero"
     return tensor
