@@ -9,7 +9,7 @@ from .api import cp, factorize, tucker
 from .diagnostics.beta_divergence import beta_divergence
 from .ensembles import Ensemble, RankFits, ensemble
 from .files.read import read
-from .files.tables.typed import from_table
+from .files.tables.frames import from_table
 from .fit import Fit, History, load
 from .fit.core_consistency import core_consistency
 from .fit.matching import Match, match, match_score

@@ -11,8 +11,7 @@ import numpy as np
 from ..extras import require
 from ..files.read import read, read_beside
 from ..fit import load
-from ..inputs.containers import is_xarray
-from ..inputs.source import is_sharded
+from ..inputs.containers import is_sharded, is_xarray
 from ..options import OPTIONS
 from ..settings import Settings
 from ..sparse_tensor import SparseTensor
@@ -21,7 +20,7 @@ from .report import note
 
 _READING = (
     "key", "index_base", "shape", "order", "modes", "value", "encoding", "decimal", "absent",
-    "aggregate", "header", "index",
+    "aggregate", "header", "index", "dayfirst", "merge_labels", "drop_unlabelled",
 )  # fmt: skip
 _PER_CELL = ("mask", "cell_weights")
 

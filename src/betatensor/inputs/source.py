@@ -16,8 +16,6 @@ from .copies import Copies, on_host
 from .lining_up import SAME_LABELS, Arrangement, Leeway, line_up, take_rows
 from .selectors import checked_mask, checked_weights
 
-__all__ = ["Slices", "Source", "is_sharded", "values_at"]
-
 Slices = Mapping[int, NDArray[np.intp]]  # for some modes, ascending indices, which may repeat
 
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from betatensor import from_table
 from betatensor.files.read import read
-from betatensor.files.tables.typed import from_table
 
 pd = pytest.importorskip("pandas")
 
@@ -62,6 +62,11 @@ def test_kinds_of_values(values):
     assert from_table(frame, ["a", "b"], "v").values.tolist() == [3]
 
 
+def test_float32_with_gaps_stays_float32():
+    frame = pd.DataFrame({"a": 0, "b": [0, 1], "v": np.float32([1, np.nan])})
+    assert from_table(frame, ["a", "b"], "v").dtype == np.float32
+
+
 @pytest.mark.parametrize("aggregate", ["sum", "mean"])
 def test_float16_does_not_saturate(aggregate):
     frame = pd.DataFrame({"a": np.float16(0.5), "b": 0, "v": np.ones(5000, np.float16)})
@@ -97,6 +102,7 @@ def test_bad_options(events, options, pattern):
     [
         ("ab", None, TypeError, "list of column names"),
         ([], None, ValueError, "modes is empty"),
+        (None, None, ValueError, "modes is empty"),
         (["a", "c"], None, ValueError, "Choose from 'a', 'b', 'v'"),
         (["a", "v"], "v", ValueError, "used twice"),
         (["a", "v"], "b", ValueError, "row 0: .*not a number"),
@@ -121,7 +127,7 @@ def test_parquet(events, tmp_path, write, refused, index):
     assert_array_equal(x.to_dense(), pd.crosstab(events.a, events.b))
     assert x.labels["b"].tolist() == list("zyxw")
     refused(path, "Set modes.*'b', 'v'")
-    refused(path, "decimal does not apply", modes=["a", "b"], decimal=",")
+    refused(path, "encoding does not apply", modes=["a", "b"], encoding="utf-8")
     refused(write(path.read_bytes()[:-9], "cut.parquet"), "not a readable", modes=["a", "b"])
 
 
@@ -146,3 +152,12 @@ def test_parquet_parts_of_different_types(events, tmp_path, refused):
     assert_array_equal(x.to_dense(), events.groupby(["a", "b"]).v.sum().unstack(fill_value=0))
     (tmp_path / "part-2.parquet").touch()
     refused(tmp_path, "not a readable", modes=["a", "b"])
+
+
+@pytest.mark.parametrize("kind", [object, "category"])
+def test_parquet_text_that_is_stored_as_bytes(tmp_path, kind):
+    pytest.importorskip("pyarrow")
+    lakes = pd.Series(["Zürich".encode(), b"Erie"], dtype=kind)
+    pd.DataFrame({"lake": lakes, "year": [1, 2], "v": [3, 4]}).to_parquet(path := tmp_path / "x")
+    assert read(path, modes=["lake", "year"]).labels["lake"].tolist() == ["Erie", "Zürich"]
+    assert read(path).labels["lake"].tolist() == ["Zürich", "Erie"]
