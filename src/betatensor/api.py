@@ -93,10 +93,10 @@ def _fit(
     if resumed := resumed_start(dataset, task):
         starts = itertools.chain([resumed], itertools.islice(starts, 1, None))
 
-    best = BestSoFar(dataset, task)
+    best, fits = BestSoFar(dataset, task), 1 if settings.searches else settings.n_starts
     with (
         checkpointing(settings.checkpoint, best) as watch,
-        Call(settings, settings.n_starts) as call,
+        Call(settings, fits) as call,
     ):
         for outcome in call.outcomes(dataset, task, starts, watch):
             (watch or best.note)(outcome)

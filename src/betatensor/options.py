@@ -290,14 +290,22 @@ class Options(TypedDict, total=False):
         ),
     ]
     n_starts: Annotated[
-        int, Option(1, "The number of random starts. The best fit is kept.", _number_of_starts)
+        int | None,
+        Option(
+            None,
+            "The number of random starts, each of which is fitted to its end; the best is kept. "
+            "By default the fit searches: it races as many starts as the size of the data "
+            "warrants, and finishes the best. A call that gives a whole init, or sets method, "
+            "extrapolate, inner_sweeps, max_iter, callback or tol=0, makes one run.",
+            _number_of_starts,
+        ),
     ]
     race: Annotated[
         bool,
         Option(
             False,
-            "Whether to save time on several starts by dropping the worse half of them at "
-            "iterations 25, 50, 100 and so on.",
+            "Whether to save time on n_starts by dropping those that fall behind, as the "
+            "default search does.",
             _instance(bool | np.bool_, "True or False"),
         ),
     ]
@@ -379,6 +387,14 @@ def showing_options(function: Function) -> Function:
     parameters = [*list(signature.parameters.values())[:-1], *keywords]
     function.__dict__["__signature__"] = signature.replace(parameters=parameters)
     return function
+
+
+def with_starts(options: Mapping[str, Any], usual: int) -> dict[str, Any]:
+    """For a call whose fits do not search."""
+    return {
+        **options,
+        "n_starts": usual if options.get("n_starts") is None else options["n_starts"],
+    }
 
 
 def refuse(options: Mapping[str, Any], action: str, names: Iterable[str]) -> None:

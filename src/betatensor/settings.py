@@ -11,6 +11,8 @@ from .checks import is_dict_of_blocks, suggestion
 from .options import AMPLE_ITERATIONS, FIXED_ITERATIONS, OPTIONS, Callback, Strength
 from .solver.updates.strengths import PENALTIES
 
+_MOST_IN_A_SEARCH = 16  # starts
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Settings:
@@ -38,6 +40,7 @@ class Settings:
     tol: float
     max_time: float | None
     n_starts: int
+    searches: bool  # `n_starts` is then only the most that it may take
     race: bool
     seed: int | np.random.Generator | None
     threads: int | None
@@ -53,6 +56,8 @@ class Settings:
         values |= {name: _checked(name, value) for name, value in options.items()}
         values["penalties"] = {name: values.pop(name) for name in PENALTIES}
         values["expects_convergence"] = values["max_iter"] is None and values["tol"] > 0
+        values["searches"] = values["n_starts"] is None and _leaves_the_run_open(values)
+        values["n_starts"] = values["n_starts"] or (_MOST_IN_A_SEARCH if values["searches"] else 1)
         if values["max_iter"] is None:
             values["max_iter"] = AMPLE_ITERATIONS if values["tol"] else FIXED_ITERATIONS
         settings = cls(**values)
@@ -61,7 +66,7 @@ class Settings:
 
     @property
     def has_whole_start(self) -> bool:
-        return not (self.init is None or is_dict_of_blocks(self.init))
+        return _is_whole(self.init)
 
     def _check_together(self) -> None:
         if self.inner_sweeps > 1 and self.method not in ("auto", "jcomm"):
@@ -83,6 +88,17 @@ class Settings:
     def check_hals(self, obstacle: str | None) -> None:
         if self.method == "hals" and obstacle:
             raise ValueError(f"method='hals' needs {obstacle}. Leave method out.")
+
+
+def _leaves_the_run_open(values: Mapping[str, Any]) -> bool:
+    """Whoever sets these wants to watch or to compare one run."""
+    names = "method", "extrapolate", "inner_sweeps", "max_iter", "callback"
+    has_defaults = all(values[name] == OPTIONS[name].default for name in names)
+    return has_defaults and values["tol"] > 0 and not _is_whole(values["init"])
+
+
+def _is_whole(init: Any) -> bool:
+    return not (init is None or is_dict_of_blocks(init))
 
 
 def _checked(name: str, value: Any) -> Any:

@@ -11,7 +11,7 @@ from ..fit import Fit
 from ..labels import labels_of
 from ..layouts.engines import falling_back
 from ..model import Model
-from ..options import Options, refuse, showing_options
+from ..options import Options, refuse, showing_options, with_starts
 from ..problem.dataset import Dataset
 from ..problem.preparation import prepare
 from ..problem.starts.start import starts_for
@@ -91,7 +91,7 @@ def rank_by_rank(
 
 def _settings_for(options: Mapping[str, Any]) -> Settings:
     refuse(options, "ensemble", ("checkpoint", "race"))
-    settings = Settings.of({"n_starts": 20, **options})
+    settings = Settings.of(with_starts(options, 20))
     if settings.n_starts < 2:
         raise ValueError(
             f"An ensemble compares fits, so n_starts must be at least 2, not {settings.n_starts}. "

@@ -1,5 +1,6 @@
 """The user's data, mask and weights, whatever their types, in the few forms that layouts take."""
 
+import importlib
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..backends import Backend, beside, home_of, is_remote, precision_of
+from ..backends import Backend, backend_of, beside, home_of, is_remote, precision_of
 from ..labels import Axes, Axis, Labels, labels_of
 from ..sparse_tensor import SparseTensor, cell_keys, on_cells_of
 from .containers import is_masked_array, is_sharded, is_xarray, plain, unpack, without_graph
@@ -96,9 +97,14 @@ class Source:
         return replace(self, mask=_both(self.mask, cells))
 
     def at(self, slices: Slices) -> "Source":
-        """Some of its slices, on the host. Without labels, they get their old positions."""
-        values, mask, weights = (_at(array, slices) for array in self.on_host()._arrays)
+        """Some of its slices. Without labels, they get their old positions."""
+        with beside(self.values):
+            values, mask, weights = (_at(array, slices) for array in self._arrays)
         return Source(values, mask, weights, self.axes_at(slices), self.home)
+
+    def fetched(self) -> "Source":
+        """With Dask's arrays computed, in one pass."""
+        return Source.of(*importlib.import_module("dask").compute(*self._arrays))
 
     def axes_at(self, slices: Slices) -> Axes:
         axes = list(self.axes or map(Axis, self.shape))
@@ -172,7 +178,7 @@ def _at(array: Any, slices: Slices) -> Any:
         if isinstance(array, SparseTensor):
             array = _entries_at(array, mode, rows)
         elif array is not None and array.shape[mode] > 1:  # otherwise it broadcasts
-            array = take_rows(array, rows, mode)
+            array = take_rows(array, backend_of(array).adopt(rows), mode)
     return array
 
 

@@ -10,8 +10,8 @@ from .dataset import Dataset
 
 _LOW_PRICE, _HIGH_PRICE = 2.5, 20.0  # of a Newton iteration, in J-CoMM's
 
-# Newton may hold this many times the blocks' entries, or else this many numbers.
-_MOST_MEMORY, _MODEST_ENTRIES = 8, 2**21
+# The numbers that Newton may hold: for each entry of a block, for each nonzero cell, or in all.
+_PER_ENTRY, _PER_CELL, _MODEST_ENTRIES = 8, 2, 2**21
 
 
 class Methods(NamedTuple):
@@ -26,7 +26,8 @@ class Methods(NamedTuple):
             fits_in_memory((int(prices.hessian_entries),), 8, remedy)
         if method != "auto":
             return cls(method, method)
-        room = max(_MOST_MEMORY * model.entries, _MODEST_ENTRIES)
+        of_the_data = _PER_CELL * dataset.survey.nonzeros * (not dataset.source.is_sharded)
+        room = max(_PER_ENTRY * model.entries, of_the_data, _MODEST_ENTRIES)
         if prices.hessian_entries > room:
             one_side_fits = model.kind == "cp" and prices.hessian_entries / 2 <= room
             return cls("jcomm", "newton" if one_side_fits else "jcomm")

@@ -26,7 +26,7 @@ def products(
 ) -> list[Floats]:
     """P and Q of `point`, each contracted with all its partners but block `k`."""
     request = Request(point, p_partners, q_partners, (k,), with_loss=False, signed=True)
-    onto = problem.engine.compile(_onto_target)(problem.layout, request)
+    onto = problem.engine.backend.jit(_onto_target)(problem.layout, request)
     return [np.zeros(problem.model.block_shapes[k]) + to_numpy(product) for product in onto]
 
 

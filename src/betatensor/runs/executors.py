@@ -67,7 +67,9 @@ class Dispatcher:
         self._send(dataset)
         size = math.ceil(settings.n_starts / (_BATCHES_PER_WORKER * self._workers))
         size = (
-            settings.n_starts if settings.race else min(size, _MOST_ENTRIES // task.model.entries)
+            settings.n_starts
+            if settings.race or settings.searches
+            else min(size, _MOST_ENTRIES // task.model.entries)
         )
         deadline = None
         if runner.is_one_fit and settings.max_time is not None:

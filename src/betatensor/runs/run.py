@@ -118,6 +118,9 @@ def _rule_for(problem: Problem, task: Task, settings: Settings) -> tuple[Rule, f
     eps = settings.eps or (1e-10 if is_coarse else 1e-16)
     method, for_one_factor, newton_price = problem.methods
     rule = Rule(problem.model, method, settings.inner_sweeps, settings.extrapolate, eps, task.free)
+    if method == "hals" and not problem.engine.backend.is_remote:  # there, a column is a launch
+        # A round figure, so that resamples share their recordings.
+        rule = rule._replace(pass_nanoseconds=2.0 ** round(math.log2(problem.nanoseconds)))
     if rule.moves_one_factor:
         rule, newton_price = rule._replace(method=for_one_factor), math.inf
     return rule._replace(has_early_floor=rule.relaxes and settings.eps is None), newton_price

@@ -9,6 +9,7 @@ from ..problem.task import Task
 from .race import raced
 from .run import Outcome
 from .runner import Runner
+from .search import searched
 
 
 def outcomes_of(
@@ -17,6 +18,9 @@ def outcomes_of(
     """They come in any order."""
     count = runner.settings.n_starts
     with opened(dataset, task.model) as problem:
+        if runner.settings.searches:
+            yield from searched(runner, problem, task, iter(starts))
+            return
         if runner.settings.race:
             winner = yield from raced(runner, problem, task, starts, count)
             yield runner.finished(winner)

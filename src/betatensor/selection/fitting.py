@@ -11,7 +11,7 @@ from ..fit.matching import match_score
 from ..layouts.engines import falling_back
 from ..model import Model
 from ..model.einsum import Shape
-from ..options import Options, refuse, showing_options
+from ..options import Options, refuse, showing_options, with_starts
 from ..problem.blocks import host_blocks
 from ..problem.dataset import Dataset
 from ..problem.preparation import prepare
@@ -94,7 +94,7 @@ def select_rank(
 def _settings_for(options: Mapping[str, Any]) -> Settings:
     refuse(options, "select_rank", ("checkpoint",))
     is_spectral = isinstance(options.get("init"), str)
-    settings = Settings.of({"n_starts": 1 if is_spectral else 3, **options})
+    settings = Settings.of(with_starts(options, 1 if is_spectral else 3))
     is_usable = "fixed" not in options if is_spectral else not settings.has_whole_start
     if not is_usable:
         raise ValueError(

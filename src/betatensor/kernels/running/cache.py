@@ -7,7 +7,7 @@ import hashlib
 import os
 import re
 import stat
-import tempfile
+import uuid
 from contextlib import suppress
 from pathlib import Path
 
@@ -40,11 +40,11 @@ def write(key: str, code: bytes) -> None:
         if (path := _path(key)) is None:
             return
         path.parent.mkdir(0o700, parents=True, exist_ok=True)
-        descriptor, name = tempfile.mkstemp(_SUFFIX, key, path.parent)  # for its owner alone
-        draft = Path(name)
+        # Not `tempfile`, which on Windows tries two billion names in a folder that denies them.
+        draft = path.with_name(f"{key}{uuid.uuid4().hex}{_SUFFIX}")
+        draft.touch(0o600, exist_ok=False)  # for its owner alone
         try:
-            with os.fdopen(descriptor, "wb") as file:
-                file.write(_digest(key, code) + code)
+            draft.write_bytes(_digest(key, code) + code)
             draft.replace(path)
         finally:
             draft.unlink(missing_ok=True)

@@ -34,9 +34,13 @@ class Start(NamedTuple):
                 "One resample of x has no positive cell, so there is nothing to fit. Drop the "
                 "samples that are all zeros, or pass resample=None."
             )
-        blocks = self.blocks and rows_at(task.model, self.blocks, slices)
-        task = task.at(slices)
-        return Problem.of(dataset, task.model), task, Start(self.number, self.kind, blocks)
+        part = task.at(slices)
+        return Problem.of(dataset, part.model), part, self.at(task, slices)
+
+    def at(self, task: Task, slices: Slices) -> "Start":
+        return Start(
+            self.number, self.kind, self.blocks and rows_at(task.model, self.blocks, slices)
+        )
 
     def blocks_for(self, problem: Problem, task: Task) -> HostBlocks:
         if self.kind == "given":

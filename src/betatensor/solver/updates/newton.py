@@ -25,6 +25,7 @@ from .rule import Rule
 from .strengths import Strengths
 
 _SWEEPS = {"hals": 3, "newton": 5}  # over a factor's columns
+_SWEEPS_SHARE, _MOST_SWEEPS = 0.1, 100  # of the time of the passes, for each factor
 _MOST_SHRINKING = 0.1  # the quadratic knows nothing of the divergence's pole at 0
 _MOST_MODES_TO_PLAN = 8
 
@@ -60,6 +61,15 @@ def _sides(model: Model, divergence: Divergence) -> Callable[[int], int]:
     if len(model.modes) > _MOST_MODES_TO_PLAN:
         return lambda k: 2 * k // len(model.terms)
     return plan_cut(model, costs.KERNELS._replace(curved=True)).side_of
+
+
+def _sweeps(rule: Rule, factor: Array) -> int:
+    """HALS spends on them in proportion to its pass, as Gillis and Glineur do."""
+    rows, rank = factor.shape
+    affordable = rule.pass_nanoseconds / costs.sweeping(rows, rank) if rule.method == "hals" else 0
+    # No other block will outdate a lone factor's quadratic, so it is worth solving closely.
+    fewest = max(_SWEEPS[rule.method], 2 * rank * rule.moves_one_factor)
+    return max(fewest, min(int(_SWEEPS_SHARE * affordable), _MOST_SWEEPS))
 
 
 def step_bound(divergence: Divergence, rule: Rule, block: Array) -> Array:
@@ -113,9 +123,7 @@ class _BlockModel:
             hessians = (
                 hessians + (ridge * divergence.backend.floats(np.eye(block.shape[1])))[..., None]
             )
-        # No other block will outdate a lone factor's quadratic, so it is worth solving closely.
-        sweeps = max(_SWEEPS[rule.method], 2 * block.shape[1] * rule.moves_one_factor)
-        return swept_factor(divergence, block, linear, hessians, limits, sweeps)
+        return swept_factor(divergence, block, linear, hessians, limits, _sweeps(rule, block))
 
     @functools.cached_property
     def _hessians(self) -> Array:
