@@ -12,9 +12,7 @@ from cases import (
     listed,
     need_kernels,
     positive,
-    rename_processor,
     start_for,
-    use_machine,
 )
 
 import betatensor as bt
@@ -152,21 +150,6 @@ def test_a_side_that_is_model_and_partner_is_expanded_once(monkeypatch):
         monkeypatch.setattr("betatensor.layouts.building.plan_cut", lambda *_, cut=cut: cut)
         bt.tucker(positive(shape), ranks, **options)
     assert len(builders) == len(set(builders)) > 0
-
-
-@pytest.mark.parametrize(
-    ("vectors", "cpu"),
-    [("avx2", cpu) for cpu in ("znver1", "znver3", "skylake")]
-    + [("host", cpu) for cpu in ("znver4", "znver5", "icelake-server")],
-)
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.parametrize("beta", [0.5, 1, 1.5])
-def test_what_depends_on_the_name_of_the_processor(vectors, cpu, dtype, beta, monkeypatch):
-    use_machine(vectors, monkeypatch)
-    rename_processor(cpu, monkeypatch)
-    for layout in ("dense", "sparse"):
-        x = counts((7, 300)) + np.eye(7, 300)
-        assert_paths_agree(x, "ir,jr->ij", {"r": 3}, beta=beta, dtype=dtype, layout=layout)
 
 
 @pytest.mark.parametrize("rank", [2, 17])

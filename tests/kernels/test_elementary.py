@@ -4,7 +4,6 @@ import functools
 
 import numpy as np
 import pytest
-from cases import rename_processor
 
 pytest.importorskip("llvmlite")
 from betatensor.kernels.formula_loop import Places, Signature, row_kernel
@@ -64,22 +63,6 @@ def test_expm1(dtype):
     x = np.concatenate([whole_range(dtype), np.linspace(0, 1.02 * limit, 10**5)], dtype=dtype)
     x = np.concatenate([x, -x])
     assert_within(4, in_kernel(elementary.expm1, x), np.expm1, x)
-
-
-def test_a_root(dtype):
-    """Where the divider is slow, AVX-512 refines an estimate instead."""
-    x = whole_range(dtype)
-    assert_within(2, in_kernel(lambda y: elementary.power(y, 0.5), x), np.sqrt, x)
-
-
-@pytest.mark.parametrize("numerator", [0, 1, 0.3, 7e5])
-def test_a_quotient_where_the_divider_is_slow(dtype, numerator, monkeypatch):
-    rename_processor("icelake-server", monkeypatch)
-    backend, reach = TracingBackend(np.dtype(dtype).name), np.finfo(dtype).max ** 0.8
-    y, x = whole_range(dtype), np.dtype(dtype).type(numerator)
-    y = y[(y > 1 / reach) & (y < reach)]
-    found = in_kernel(lambda own: float(x) / backend.normal(own), y)
-    assert_within(1, found, lambda wide: x / wide, y)
 
 
 def test_log2_of_one_abnormal_number_in_any_lane(dtype):

@@ -56,16 +56,13 @@ class _Strip:
         code, columns, width = self._code, self._places.columns, self._width
         whole = columns & -width
         is_light = not self._types.has_model or self._types.streams[0] is None
-        if is_light or code.machine.overlaps_blocks:
+        if is_light or code.machine.registers > 16:
             rows = self._rows & -_STRIP
             whole = where(rows == 0, 0, whole)
             self._visit_interleaved(whole)
         else:
-            # Two rows spill registers, which only a long formula makes up for on the first Zen.
-            is_short = self._types.kept[1] is None
-            height = 1 if is_short and code.machine.halves_vectors else _STRIP // 2
-            rows = self._rows & -height
-            self._visit_in_turn(rows, height, whole)
+            rows = self._rows & -2
+            self._visit_by_pairs(rows, whole)
         self._visit_the_rest(rows, whole, (columns + (width - 1)) & -width)
         return self._visits.total()
 
@@ -80,14 +77,14 @@ class _Strip:
             ready.value = self._model(minimum(column + width, whole - width))
             self._fetch_ahead(column)
 
-    def _visit_in_turn(self, rows: Value, height: int, whole: Value) -> None:
+    def _visit_by_pairs(self, rows: Value, whole: Value) -> None:
         """The model and a formula on data each get all of the registers."""
         code, width = self._code, self._width
         for column in code.range(0, whole, width):
             self._fetch_ahead(column)
             self._store_model(column)
-        for top in code.range(0, rows, height):
-            together = [top + row for row in range(height)]
+        for top in code.range(0, rows, 2):
+            together = [top, top + 1]
             for column in code.range(0, whole, width):
                 y = joined([self._stored_model(row, column, width) for row in together])
                 self._visits.visit(together, column, width, y)

@@ -19,9 +19,8 @@ from .float_bits import Normal, any_is_abnormal, power_of_two, split_normal
 from .roots import reciprocal_root, root
 from .values import Operand, Value, intrinsic, maximum, minimum, where
 
-_LN2 = math.log(2)
+_LN2, _ROOT2 = math.log(2), math.sqrt(2)
 _LN2_ERROR = 2.3190468138462996e-17  # ln 2, less the float64 nearest to it
-_FROM_THREE_QUARTERS = 3  # as AVX-512 encodes it
 
 
 def log2(x: Value) -> Value:
@@ -32,7 +31,7 @@ def log2(x: Value) -> Value:
 def x_log_x(x: Value) -> Value:
     """It needs no special cases: where the logarithm is wrong, `x` is too small for it to show."""
     whole, mantissa = split_normal(x, _LN2)
-    return x * _plus_log2(whole, mantissa, math.sqrt(2), _LN2)
+    return x * _plus_log2(whole, mantissa, _LN2)
 
 
 def expm1(x: Value) -> Value:
@@ -86,34 +85,39 @@ _CHEAP_POWERS: dict[float, Callable[[Value], Value]] = {
 
 
 def _split_log2(x: Value) -> tuple[Value, Value]:
-    """log2 as a whole number, which is infinite at the ends, and a fraction below 0.6 in size."""
-    needs_avx512 = x86.fills(x, 64) and not isinstance(x, Normal)
-    split, highest = (_split_by_avx512, 1.5) if needs_avx512 else (_split_by_bits, math.sqrt(2))
-    whole, mantissa = split(x)
-    return whole, _plus_log2(-0.0, mantissa, highest)
+    """log2 as a whole number, which is infinite at the ends, and a fraction of at most ½ in size."""
+    if isinstance(x, Normal):
+        exponent, reduced = split_normal(x)
+        return exponent, _plus_log2(-0.0, reduced)
+    info = np.finfo(x.dtype)
+    whole, mantissa = map(Variable, split_normal(x))
+    with x.code.when(any_is_abnormal(x)):
+        subnormal = x < float(info.tiny)
+        exponent, mantissa.value = split_normal(where(subnormal, x * 2.0**info.nmant, x))
+        exponent = where(subnormal, exponent - info.nmant, exponent)
+        whole.value = _with_ends(x, exponent, at_zero=-math.inf)
+    return whole.value, _plus_log2(-0.0, mantissa.value)
 
 
-def _plus_log2(known: Operand, mantissa: Value, highest: float, scale: float = 1.0) -> Value:
-    """known + scale·log2(mantissa), for a mantissa from half of `highest` to `highest`."""
+def _plus_log2(known: Operand, mantissa: Value, scale: float = 1.0) -> Value:
+    """known + scale·log2(mantissa), for a mantissa from √½ to √2."""
     if x86.fills(mantissa, 64):
-        from_table, rest, low, high = _nearer_to_one(mantissa, highest, scale)
+        from_table, rest, low, high = _nearer_to_one(mantissa, scale)
         series = _series(rest, lambda n: (-1) ** n / _LN2 / (n + 1), low, high, scale)
         return (known + from_table) + rest * series
     # ln(m) = 2·atanh(s), whose series in s² is short.
-    s, largest = (mantissa - 1.0) / (mantissa + 1.0), (highest - 1) / (highest + 1)
+    s, largest = (mantissa - 1.0) / (mantissa + 1.0), (_ROOT2 - 1) / (_ROOT2 + 1)
     return known + s * _series(s * s, lambda n: 2 / _LN2 / (2 * n + 1), 0, largest**2, scale)
 
 
-def _nearer_to_one(
-    mantissa: Value, highest: float, scale: float
-) -> tuple[Value, Value, float, float]:
+def _nearer_to_one(mantissa: Value, scale: float) -> tuple[Value, Value, float, float]:
     """Write it as (1 + rest)/factor, with one of sixteen factors, so that no division is needed.
 
     Return −scale·log2(factor), the rest, and the bounds of the rest.
     """
     dtype = mantissa.dtype
     bits, shift = np.dtype(f"u{dtype.itemsize}"), np.finfo(dtype).nmant - 4
-    lowest = int(np.array(highest / 2, dtype).view(bits))
+    lowest = int(np.array(_ROOT2 / 2, dtype).view(bits))
     edges = (lowest + (np.arange(17) << shift)).astype(bits).view(dtype).astype(float)
     starts, ends = edges[:-1], edges[1:]
     # Around 1 the logarithm is tiny, and would lose its digits beside an entry of the table.
@@ -122,27 +126,6 @@ def _nearer_to_one(
     keys = (mantissa.view(bits) - lowest) >> shift
     rest = intrinsic("fma", mantissa, x86.looked_up(factors, keys), -1.0)
     return x86.looked_up(logarithms, keys), rest, min(starts * factors) - 1, max(ends * factors) - 1
-
-
-def _split_by_avx512(x: Value) -> tuple[Value, Value]:
-    """The exponent, and a mantissa from 0.75 to 1.5."""
-    mantissa = x86.avx512(
-        "mask.getmant", x, before=[_FROM_THREE_QUARTERS], after=[x86.USUAL_ROUNDING]
-    )
-    return x86.exponent(x) - x86.exponent(mantissa), mantissa
-
-
-def _split_by_bits(x: Value) -> tuple[Value, Value]:
-    """The exponent, and a mantissa from √½ to √2."""
-    if isinstance(x, Normal):
-        return split_normal(x)
-    info = np.finfo(x.dtype)
-    whole, mantissa = map(Variable, split_normal(x))
-    with x.code.when(any_is_abnormal(x)):  # seldom
-        subnormal = x < float(info.tiny)
-        own, mantissa.value = split_normal(where(subnormal, x * 2.0**info.nmant, x))
-        whole.value = _with_ends(x, where(subnormal, own - info.nmant, own), at_zero=-math.inf)
-    return whole.value, mantissa.value
 
 
 def _with_ends(x: Value, regular: Value, at_zero: float) -> Value:

@@ -5,23 +5,11 @@ import math
 
 import numpy as np
 
-from . import x86
-from .values import Operand, Value, alike, any_lane, intrinsic, maximum, pieces
+from .values import Value, any_lane, maximum, pieces
 
 
 class Normal(Value):
     """Positive, and neither it nor its reciprocal is subnormal: functions need no special cases."""
-
-    def __rtruediv__(self, other: Operand) -> Value:
-        """Where the divider is slow, by an estimate of the reciprocal and Newton's steps."""
-        x, y = alike(other, Value(self.code, self.register, self.dtype))
-        if not x86.fills(y, 64) or y.code.machine.has_quick_divider:
-            return x / y
-        estimate = x86.avx512("rcp14", y)
-        if y.dtype == np.float64:
-            estimate += estimate * (1.0 - y * estimate)
-        rough = x * estimate
-        return intrinsic("fma", x - rough * y, estimate, rough)
 
 
 def any_is_abnormal(x: Value) -> Value:
@@ -50,11 +38,6 @@ def power_of_two(whole: Value) -> Value:
     info = np.finfo(whole.dtype)
     biased = (whole.astype(np.int32) + (info.maxexp - 1)).astype(f"u{whole.dtype.itemsize}")
     return (biased << info.nmant).view(whole.dtype)
-
-
-def halved(x: Value) -> Value:
-    """Half of a normal float32."""
-    return (x.view(np.int32) - 2**23).view(np.float32)
 
 
 def _top_bits(x: Value) -> Value:

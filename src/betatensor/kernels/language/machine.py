@@ -32,24 +32,9 @@ class Machine(NamedTuple):
         raise RuntimeError(f"its processor, {cpu}, has neither AVX2 nor NEON")
 
     @property
-    def halves_vectors(self) -> bool:
-        """Whether each instruction runs as two, so that one vector does the work of a pair."""
-        return self.cpu == "znver1"
-
-    @property
-    def has_quick_divider(self) -> bool:
-        """Whether a root takes about as long as ten multiply-adds, and runs beside them."""
-        return self.cpu.startswith("znver") and not self.halves_vectors
-
-    @property
     def has_quick_masks(self) -> bool:
         """Whether storing some lanes of a vector takes no longer than storing them all."""
         return self.name == "AVX-512"
-
-    @property
-    def overlaps_blocks(self) -> bool:
-        """Whether a formula gains from running beside multiply-adds. Zen 4's are busy as it is."""
-        return self.registers > 16 and self.cpu != "znver4"
 
     @property
     def band(self) -> int:
