@@ -138,16 +138,6 @@ def use_machine(name, monkeypatch):
     monkeypatch.setattr(compiler, "_detected", lambda: host)
 
 
-def rename_processor(cpu, monkeypatch):
-    """Choose the kernels of that processor, but compile them for this one."""
-    compiler = importlib.import_module("betatensor.kernels.running.compiler")
-    object_code = importlib.import_module("betatensor.kernels.running.object_code")
-    plain, target_for = compiler.host(), object_code._shared_target
-    monkeypatch.setattr(compiler, "_detected", lambda: plain._replace(cpu=cpu))
-    monkeypatch.setattr(object_code, "_shared_target", lambda _: target_for(plain))
-    monkeypatch.setenv("BETATENSOR_CACHE", "")
-
-
 def need_kernels(backend="numpy"):
     if reason := engines._obstacle(bt.backends.backend_class(backend).on("float64", None)):
         pytest.skip(reason)
