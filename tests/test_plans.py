@@ -8,12 +8,11 @@ import pytest
 from cases import MODELS, assert_blocks, peak_bytes, random_problem
 
 import betatensor as bt
-from betatensor.backends import backend_class, skinny
+from betatensor.backends import backend_class
 from betatensor.layouts import building
 from betatensor.model import Model
 from betatensor.model.cut import possible_cuts
 from betatensor.model.sampling import Sampling
-from betatensor.threads import blas
 
 
 def check_one_iteration(x, subscripts, sizes, start, beta, **options):
@@ -64,25 +63,6 @@ def test_any_tables_and_chunks_of_listed_cells(name, backend, monkeypatch, rng):
             check_one_iteration(
                 x, MODELS[name], sizes, start, beta, backend=backend, layout="sparse"
             )
-
-
-@pytest.mark.parametrize(
-    "sizes", [*sorted(set(itertools.permutations([7, 50, 9001]))), (20, 700, 701)]
-)
-@pytest.mark.parametrize("orders", ["CC", "CF", "FC", "FF"])
-def test_products_in_strips(sizes, orders, rng):
-    a, b = (np.asarray(rng.random(sizes[i : i + 2]), order=orders[i]) for i in (0, 1))
-    np.testing.assert_allclose(skinny.matmul(a, b), a @ b, rtol=1e-12)
-
-
-@pytest.mark.parametrize("uses_avx512", [False, True])
-@pytest.mark.parametrize("rank", [1, 7, 32])
-@pytest.mark.parametrize("inner", [31, 32, 833, 834])
-def test_products_of_rows_with_rows(uses_avx512, rank, inner, rng, monkeypatch):
-    monkeypatch.setattr(blas, "uses_avx512", lambda: uses_avx512)
-    few, many = rng.random((rank, inner)), rng.random((3, 431, inner))
-    found = skinny.tensordot(few, many, ((1,), (2,)))
-    np.testing.assert_allclose(found, np.einsum("rk,ijk->rij", few, many), rtol=1e-12)
 
 
 @pytest.mark.parametrize(("ranks", "share"), [(10, 0.5), ((10, 9, 8, 7), 1.0)])

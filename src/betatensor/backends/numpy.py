@@ -9,7 +9,6 @@ import scipy  # it loads each part on first use, and `sparse` takes longer than 
 
 from ..threads import blas, pool
 from ..threads.quota import within_quota
-from . import skinny
 from .base import Array, Backend, Function
 
 # Each operation on a tile takes the interpreter lock, so more threads would mostly queue for it.
@@ -19,10 +18,6 @@ _MOST_THREADS_BY_DEFAULT = 8
 class NumpyBackend(Backend):
     name = "numpy"
     xp: ClassVar[Any] = np
-
-    @property
-    def contractions(self) -> str:
-        return skinny.__name__
 
     @property
     def shares_host_memory(self) -> bool:
@@ -67,7 +62,8 @@ class NumpyBackend(Backend):
         return pool.share_out(_quietly(work), spans)
 
     def matmul(self, a: Array, b: Array) -> Array:
-        return skinny.matmul(a, b)
+        # With a small result, matmul keeps the interpreter lock and dot does not.
+        return np.dot(a, b) if len(a) * b.shape[1] <= 512 else a @ b
 
     def compact(self, array: Array, shape: Sequence[int]) -> Array:
         return np.ascontiguousarray(array).reshape(shape)

@@ -17,10 +17,8 @@ from .process_lock import PROCESS_LOCK
 
 _COUNT_VARIABLES = ("VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS")
 
-_AVX512_ARCHITECTURES = {"SkylakeX", "Cooperlake", "SapphireRapids"}
 
-
-class _OwnCount(NamedTuple):
+class _ThreadCount(NamedTuple):
     """A library's count for the calling thread."""
 
     read: Callable[[], int]
@@ -28,9 +26,8 @@ class _OwnCount(NamedTuple):
 
 
 class _Libraries(NamedTuple):
-    per_thread: list[_OwnCount]
+    per_thread: list[_ThreadCount]
     per_process: list[SharedSetting[int]]
-    architectures: list[str | None]  # as OpenBLAS names them
 
 
 @contextmanager
@@ -49,12 +46,6 @@ def limit_this_thread() -> None:
     """Extend `single_threaded` to a thread that ends within it."""
     for library in _libraries().per_thread:
         library.exchange(1)
-
-
-def uses_avx512() -> bool:
-    """Whether BLAS is OpenBLAS, with its routines for AVX-512."""
-    found = _libraries().architectures
-    return bool(found) and _AVX512_ARCHITECTURES.issuperset(found)
 
 
 def _cores_allowed() -> int:
@@ -79,20 +70,19 @@ def _libraries() -> _Libraries:
 
 @functools.cache
 def _search() -> _Libraries:
-    found = _Libraries([], [], [])
+    found = _Libraries([], [])
     for library in ThreadpoolController().select(user_api="blas").lib_controllers:
-        found.architectures.append(getattr(library, "architecture", None))
-        if own_count := _own_count(library):
-            found.per_thread.append(own_count)
+        if thread_count := _thread_count(library):
+            found.per_thread.append(thread_count)
         elif library.get_num_threads():
             found.per_process.append(_shared_count(library))
     return found
 
 
-def _own_count(library: Any) -> _OwnCount | None:
+def _thread_count(library: Any) -> _ThreadCount | None:
     symbols = library.dynlib
     if library.internal_api == "mkl" and hasattr(symbols, "MKL_Set_Num_Threads_Local"):
-        return _OwnCount(symbols.MKL_Get_Max_Threads, symbols.MKL_Set_Num_Threads_Local)
+        return _ThreadCount(symbols.MKL_Get_Max_Threads, symbols.MKL_Set_Num_Threads_Local)
     on_openmp = library.internal_api == "openblas" and library.threading_layer == "openmp"
     # Windows does not find the symbol through OpenBLAS, and its OpenMP has one count anyway.
     if not (on_openmp and hasattr(symbols, "omp_set_num_threads")):
@@ -103,7 +93,7 @@ def _own_count(library: Any) -> _OwnCount | None:
         symbols.omp_set_num_threads(count)
         return old
 
-    return _OwnCount(symbols.omp_get_max_threads, exchange)
+    return _ThreadCount(symbols.omp_get_max_threads, exchange)
 
 
 def _shared_count(library: Any) -> SharedSetting[int]:

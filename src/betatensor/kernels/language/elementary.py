@@ -85,7 +85,7 @@ _CHEAP_POWERS: dict[float, Callable[[Value], Value]] = {
 
 
 def _split_log2(x: Value) -> tuple[Value, Value]:
-    """log2 as a whole number, which is infinite at the ends, and a fraction of at most ½ in size."""
+    """log2 as a whole number, which is infinite at the ends, and a fraction within ±½."""
     if isinstance(x, Normal):
         exponent, reduced = split_normal(x)
         return exponent, _plus_log2(-0.0, reduced)
