@@ -121,10 +121,12 @@ def test_passes_of_several_calls_and_panels(shape, rank, threads, machine, monke
 def test_tucker_with_its_last_contraction_in_the_loop(shape, beta, backend, machine, monkeypatch):
     need_kernels(backend)
     monkeypatch.setattr("betatensor.layouts.fused.dense._FEWEST_ENTRIES", 0)
-    from betatensor.kernels.dense.arguments import _Builder
+    from betatensor.kernels.dense.arguments import WalkBuilder
 
-    original, expanded = _Builder._factored_side, []
-    monkeypatch.setattr(_Builder, "_factored_side", lambda *a: expanded.append(1) or original(*a))
+    original, expanded = WalkBuilder._factored_side, []
+    monkeypatch.setattr(
+        WalkBuilder, "_factored_side", lambda *a: expanded.append(1) or original(*a)
+    )
     subscripts = Model.tucker(shape, 1).subscripts
     sizes = dict(zip("abcd", (5, 6, 3, 2)[: len(shape)], strict=False))
     for cut in possible_cuts(Model.parse(subscripts, shape, sizes)):
@@ -138,11 +140,11 @@ def test_tucker_with_its_last_contraction_in_the_loop(shape, beta, backend, mach
 def test_a_side_that_is_model_and_partner_is_expanded_once(monkeypatch):
     need_kernels()
     monkeypatch.setattr("betatensor.layouts.fused.dense._FEWEST_ENTRIES", 0)
-    from betatensor.kernels.dense.arguments import _Builder
+    from betatensor.kernels.dense.arguments import WalkBuilder
 
-    original, builders = _Builder._factored_side, []
+    original, builders = WalkBuilder._factored_side, []
     monkeypatch.setattr(
-        _Builder, "_factored_side", lambda *a: builders.append(a[0]) or original(*a)
+        WalkBuilder, "_factored_side", lambda *a: builders.append(a[0]) or original(*a)
     )
     options = {"beta": 1, "method": "jcomm", "layout": "dense", "max_iter": 2, "fuse": True}
     shape, ranks = (30, 20, 101, 3), (5, 6, 3, 2)
@@ -163,18 +165,17 @@ def test_tucker_with_the_core_as_a_table_of_its_own(rank, machine, rng):
 
 @pytest.mark.parametrize("shape", [(3, 300), (6, 300), (301, 290)])
 def test_what_an_earlier_pass_left_in_the_tiles_does_not_matter(shape, machine, monkeypatch):
-    from betatensor.kernels.dense import products
-    from betatensor.kernels.dense import runner as dense
+    from betatensor.kernels.dense.arguments import WalkBuilder
 
-    original = dense._Runner.run
+    original = WalkBuilder.walk
 
-    def after_an_overflow(runner, job):
-        blocking = products.Blocking(dense.host(), job.dtype)
-        for address in np.ravel(runner._walk.tiles):
+    def after_an_overflow(builder):
+        walk, blocking = original(builder), builder._blocking
+        for address in np.ravel(walk.tiles):
             ctypes.memset(int(address), 0xFF, blocking.band * blocking.tile_stride)  # NaN
-        return original(runner, job)
+        return walk
 
-    monkeypatch.setattr(dense._Runner, "run", after_an_overflow)
+    monkeypatch.setattr(WalkBuilder, "walk", after_an_overflow)
     assert_paths_agree(positive(shape), "ir,jr->ij", {"r": 3}, beta=1.5, threads=3)
 
 

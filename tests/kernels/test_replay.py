@@ -199,9 +199,9 @@ def test_threads_that_share_a_product_change_no_bit(seed, machine, monkeypatch):
     options |= {"method": rng.choice(["jcomm", "newton"]), "fuse": True, "threads": 3}
     whole = bt.tucker(x, ranks, **options)
 
-    def spy(instruction, threads, memory):
+    def spy(instruction, threads):
         counts_of_threads.append(threads)
-        return original(instruction, threads, memory)
+        return original(instruction, threads)
 
     monkeypatch.setattr(sharing, "shared", spy)
     monkeypatch.setattr(sharing, "_LEAST_WORK", 1)

@@ -1,4 +1,4 @@
-"""How threads share a pass: each part once, on a seat of its own, and none left behind."""
+"""How threads share a pass: each part once, by one worker, and none left behind."""
 
 import threading
 
@@ -24,11 +24,11 @@ def test_parts_cover_the_range_once(threads, rng):
         assert [index for part in parts for index in part] == list(range(length))
         assert all(part.start % unit == 0 for part in parts if part)
         assert max(map(len, parts)) <= 2 * (longest + 2 * unit)
-        assert split.seats <= min(threads, split.parts)
+        assert split.workers <= min(threads, split.parts)
 
 
 def count_slowly(code, call):
-    """Count a part's indices in its seat's scratch. Two threads on one seat would lose some."""
+    """Count a part's indices in its worker's scratch. Two threads there would lose some."""
     start, stop, scratch, visits = call
     code.swap(scratch, code.constant(0))
     for index in code.range(start, stop):
@@ -39,10 +39,10 @@ def count_slowly(code, call):
 
 def counting(length, threads):
     split, visits = Split.of(length, 1, 1, length // 9 + 1, threads), np.zeros(length, np.int64)
-    memory = Memory(split.seats)
+    memory = Memory(split.workers)
     arguments = 0, 0, memory.scratch(8), memory.packed(visits, np.int64, (length,))
-    calls = Calls(count_slowly, (), arguments, split)
-    return lambda: sum(map(calls.run, split.rounds())), visits, memory
+    calls = Calls(count_slowly, (), arguments, split, memory)
+    return lambda: sum(map(calls.run, split.rounds())), visits
 
 
 def test_passes_of_any_size_follow_each_other():
@@ -50,8 +50,8 @@ def test_passes_of_any_size_follow_each_other():
     with pool.of(4):
         passes = [counting(length, threads=4) for length in lengths]
         for _ in range(200):
-            assert tuple(run() for run, *_ in passes) == lengths
-    assert all((visits == 200).all() for _, visits, _ in passes)
+            assert tuple(run() for run, _ in passes) == lengths
+    assert all((visits == 200).all() for _, visits in passes)
 
 
 def test_helpers_on_standby_take_other_work(monkeypatch):
@@ -59,11 +59,11 @@ def test_helpers_on_standby_take_other_work(monkeypatch):
 
     monkeypatch.setattr(parallel_loop, "_PATIENCE", 2**60)
     monkeypatch.setattr(
-        parallel, "work_shift", lambda *arguments: parallel_loop.work_shift(*arguments)
+        parallel, "poll_queue", lambda *arguments: parallel_loop.poll_queue(*arguments)
     )
     both = threading.Barrier(2, timeout=120)
     with pool.of(2):
-        run, visits, _memory = counting(1000, threads=2)
+        run, visits = counting(1000, threads=2)
         for _ in range(3):
             run()
             assert sorted(pool.share_out(lambda _: both.wait(), "ab")) == [0, 1]
@@ -99,11 +99,3 @@ def test_after_an_interrupt_no_thread_takes_more_work():
             pool.share_out(work, range(100))
         interrupted.set()
     assert done in ([], [50])
-
-
-def test_what_is_kept_for_one_owner_is_not_given_to_another():
-    first, second = [], []  # equal, but not the same
-    with pool.of(1):
-        pool.kept_for(first)["key"] = 1
-        assert pool.kept_for(first) == {"key": 1}
-        assert pool.kept_for(second) == pool.kept_for(first) == {}

@@ -1,4 +1,4 @@
-"""The settings of PyTorch that a fit needs, held for its duration."""
+"""The settings of PyTorch that a fit needs while it runs."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -21,14 +21,14 @@ def torch_threads(count: int | None) -> Iterator[int]:
     if count == usual:
         yield usual
         return
-    _set_own_threads(count)
+    _set_for_this_thread(count)
     try:
         yield count
     finally:
-        _set_own_threads(usual)
+        _set_for_this_thread(usual)
 
 
-def _set_own_threads(count: int) -> None:
+def _set_for_this_thread(count: int) -> None:
     """`set_num_threads` also sets the count that new threads start with, so that is put back."""
     with PROCESS_LOCK:
         for_new_threads = in_a_new_thread(torch.get_num_threads)
@@ -41,7 +41,7 @@ def full_precision(precision: str, device: Any) -> Iterator[None]:
     """Keep autocast, TF32 and bfloat16 out of float32 products. None of them touches float64."""
     with ExitStack() as settings:
         if precision == "float32":
-            settings.enter_context(_exact_products.held())
+            settings.enter_context(_exact_products.applied())
             if torch.amp.is_autocast_available(device.type):
                 settings.enter_context(torch.autocast(device.type, enabled=False))
         yield
@@ -68,7 +68,7 @@ def _coarseness() -> _Coarseness | None:
         return None if overall == "highest" else _Coarseness(overall, ())
     if all(library.fp32_precision in ("none", "ieee") for library in libraries):
         return None
-    by_library = tuple(map(_own_precision, libraries))
+    by_library = tuple(map(_explicit_precision, libraries))
     # The older setting raises when it is read beside newer ones that allow more than it does.
     _set_by_library(("ieee",) * len(libraries))
     overall = torch.get_float32_matmul_precision()
@@ -76,7 +76,7 @@ def _coarseness() -> _Coarseness | None:
     return _Coarseness(overall, by_library)
 
 
-def _own_precision(library: Any) -> str:
+def _explicit_precision(library: Any) -> str:
     """'none' for a library that follows a wider setting, which reading it does not reveal."""
     in_effect = library.fp32_precision
     library.fp32_precision = "none"

@@ -106,11 +106,12 @@ class Visits:
         *kept, term = self._formula(y if types.has_model else None, *streams, *self._scalars)
         for place, dtype, value in zip(places.kept, types.kept, kept, strict=True):
             if dtype is not None and value is not None:
-                for row, own in zip(rows, pieces(inside(value).astype(dtype), width), strict=True):
-                    code.store(place.at(row, column, dtype), own)
+                stored = pieces(inside(value).astype(dtype), width)
+                for row, piece in zip(rows, stored, strict=True):
+                    code.store(place.at(row, column, dtype), piece)
         if term is not None:
-            for own in pieces(inside(term), self.lanes):
-                self._sums.value += own
+            for piece in pieces(inside(term), self.lanes):
+                self._sums.value += piece
 
     def fetch(self, column: Value, width: int) -> None:
         """Bring some cells of the streams' first row into the cache."""

@@ -28,7 +28,7 @@ class Transposition(NamedTuple):
 
 def transpose(dtype: np.dtype[Any], lanes: int, code: Code, task: Transposition) -> None:
     """At a ragged edge, the last squares move back over their neighbours, wanted or not."""
-    from_rows, to_rows = (_Four.apart(code, own.stride) for own in (task.source, task.target))
+    from_rows, to_rows = (_Four.apart(code, rows.stride) for rows in (task.source, task.target))
     fetched = max(1, lanes * SQUARE * dtype.itemsize // CACHE_LINE)
     for wanted_column in code.range(0, task.columns, lanes):
         column = minimum(wanted_column, task.columns - lanes)

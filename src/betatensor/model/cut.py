@@ -77,12 +77,12 @@ def possible_cuts(model: Model) -> list[Cut]:
     """Each cut that splits no block; failing that, the whole model as one side."""
     cuts = []
     modes = [among(term, model.modes) for term in model.terms]
-    cores = tuple(k for k, held in enumerate(modes) if not held)
+    cores = tuple(k for k, carried in enumerate(modes) if not carried)
     for leading in range(1, len(model.modes)):
         if not model.with_axes(model.modes[leading - 1]):
             continue  # the same matrix as the cut before, and slow to plan at such an order
-        on_left = [among(held, model.modes[:leading]) for held in modes]
-        if any(part not in ("", held) for part, held in zip(on_left, modes, strict=True)):
+        on_left = [among(carried, model.modes[:leading]) for carried in modes]
+        if any(part not in ("", carried) for part, carried in zip(on_left, modes, strict=True)):
             continue
         factors = tuple(k for k, part in enumerate(on_left) if part)
         for left_blocks in dict.fromkeys([tuple(sorted(factors + cores)), factors]):

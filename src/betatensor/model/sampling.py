@@ -32,13 +32,13 @@ class Sampling:
 
     @classmethod
     def of(cls, model: Model, runs: Sequence[tuple[int, ...]]) -> "Sampling":
-        held = [model.indices_of(run) for run in runs]
-        every = "".join(held)
+        of_runs = [model.indices_of(run) for run in runs]
+        every = "".join(of_runs)
         shared = "".join(i for i in without(distinct(every), model.modes) if every.count(i) > 1)
         return cls(
             tuple(
-                plan_tree(model, run, among(model.modes, own), among(shared, own))
-                for run, own in zip(runs, held, strict=True)
+                plan_tree(model, run, among(model.modes, indices), among(shared, indices))
+                for run, indices in zip(runs, of_runs, strict=True)
             )
         )
 
@@ -56,14 +56,14 @@ class Sampling:
             for index in "".join(columns)
             for letter in index + twin(index)
         }
-        columns = [own + twin(own) for own in columns]
+        columns = [term + twin(term) for term in columns]
         spare = unused_letters("".join(lengths))
         if self.is_symmetric:
             columns = [next(spare)] * len(columns)
             lengths = {columns[0]: pair_count(self.tables[0].shape[1])}
         rows = [next(spare) if table.rows else "" for table in self.tables]
         lengths |= {
-            own: table.shape[0] for own, table in zip(rows, self.tables, strict=True) if own
+            row: table.shape[0] for row, table in zip(rows, self.tables, strict=True) if row
         }
         terms = tuple(map(str.__add__, rows, columns))
         paired = Model(terms, "".join(rows), tuple(lengths.items()))
@@ -226,7 +226,7 @@ class Sampling:
     @property
     def curvature(self) -> costs.Cost:
         both = zip(self.tables, self.paired.tables, strict=True)
-        return costs.Cost.total(cost_of_curvature(own, paired.shape[1]) for own, paired in both)
+        return costs.Cost.total(cost_of_curvature(table, paired.shape[1]) for table, paired in both)
 
     @functools.cached_property
     def _vector_turns(self) -> float:

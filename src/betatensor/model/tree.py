@@ -159,12 +159,12 @@ def _leaves(pairing: Any) -> tuple[int, ...]:
 def _node(model: Model, pairing: Any, indices: str) -> Node:
     if isinstance(pairing, int):
         return Node(indices, (pairing,), ())
-    held = [model.indices_of(_leaves(part)) for part in pairing]
+    of_parts = [model.indices_of(_leaves(part)) for part in pairing]
     # The summed indices, then the parent's order: a matrix product then needs no transposition.
-    summed = model.with_axes(without(among(*held), indices))
+    summed = model.with_axes(without(among(*of_parts), indices))
     children = (
-        _node(model, part, summed + among(indices, own))
-        for part, own in zip(pairing, held, strict=True)
+        _node(model, part, summed + among(indices, of_part))
+        for part, of_part in zip(pairing, of_parts, strict=True)
     )
     return Node(indices, _leaves(pairing), tuple(children))
 

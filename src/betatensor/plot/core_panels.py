@@ -114,5 +114,5 @@ def _draw_largest(figure: Any, shares: NDArray[Any], names: list[str], room: int
     for axes in (table, chart):
         axes.spines[:].set_visible(False)
         axes.tick_params(length=0)
-    held = percent(flat[largest].sum())
-    figure.suptitle(f"The largest {len(largest)} of {flat.size:,} entries: {held}", fontsize=11)
+    shown = percent(flat[largest].sum())
+    figure.suptitle(f"The largest {len(largest)} of {flat.size:,} entries: {shown}", fontsize=11)

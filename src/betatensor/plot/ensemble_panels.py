@@ -22,10 +22,10 @@ def ensemble(ensemble: Ensemble) -> Any:
     figure, ranks = new_figure(6.4, 5.6), sorted(ensemble.ranks)
     upper, lower = open_grid(figure, 2, 1, sharex=True)[:, 0]
     losses = [np.array([fit.mean_loss for fit in ensemble[rank].fits]) for rank in ranks]
-    for rank, own in zip(ranks, losses, strict=True):
+    for rank, of_fits in zip(ranks, losses, strict=True):
         colors = ["C0" if fit.converged else "C3" for fit in ensemble[rank].fits]
         stability = ensemble[rank].stability
-        upper.scatter(_around(rank, len(own)), own, 10, colors, alpha=0.5, linewidths=0)
+        upper.scatter(_around(rank, len(of_fits)), of_fits, 10, colors, alpha=0.5, linewidths=0)
         lower.scatter(_around(rank, len(stability)), stability, 22, "C0", alpha=0.7, linewidths=0)
     upper.plot(ranks, list(map(np.median, losses)), color="0.3", linewidth=1)
     lower.plot(

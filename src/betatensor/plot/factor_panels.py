@@ -65,13 +65,13 @@ def factor_sections(
     if names := normal.component_names:
         return [_cp_section(modes, names, chosen, by_default=components is None)]
 
-    own = [[r for r in chosen if r < factor.rank] for factor in modes]
-    most = max(map(len, own))
+    by_mode = [[r for r in chosen if r < factor.rank] for factor in modes]
+    most = max(map(len, by_mode))
     columns = math.ceil(most / math.ceil(most / _MOST_COLUMNS))
     return [
-        _tucker_section(factor, own[mode], columns, mode_color(mode))
+        _tucker_section(factor, by_mode[mode], columns, mode_color(mode))
         for mode, factor in enumerate(modes)
-        if own[mode]
+        if by_mode[mode]
     ]
 
 

@@ -38,7 +38,7 @@ def single_threaded() -> Iterator[int]:
     with ExitStack() as limits:
         for library in libraries.per_thread:
             limits.callback(library.exchange, library.exchange(1))
-        counts += [limits.enter_context(shared.held()) for shared in libraries.per_process]
+        counts += [limits.enter_context(shared.applied()) for shared in libraries.per_process]
         yield min(counts) if counts else _cores_allowed()
 
 

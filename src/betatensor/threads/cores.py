@@ -29,7 +29,7 @@ def on_cores(count: int | None) -> Iterator[None]:
 
 
 class _Placement(NamedTuple):
-    own: Cores  # what the thread would have without any fit
+    usual: Cores  # what the thread would have without any fit
     given: Cores
 
 
@@ -66,23 +66,23 @@ class _Confinement:
     def _move_threads(self, chosen: Cores) -> bool:
         """Return whether any thread had to move."""
         found = _cores_by_thread()
-        own_cores = {thread: self._own_cores(thread, cores) for thread, cores in found.items()}
+        usual_cores = {thread: self._usual_cores(thread, cores) for thread, cores in found.items()}
         moved = False
-        for thread, own in own_cores.items():
-            given = own & chosen or own  # never a core that the user has kept it from
+        for thread, usual in usual_cores.items():
+            given = usual & chosen or usual  # never a core that the user has kept it from
             if given != found[thread]:
                 moved = True
                 with suppress(ProcessLookupError):
                     os.sched_setaffinity(thread, given)
-            self._placements[thread] = _Placement(own, given)
+            self._placements[thread] = _Placement(usual, given)
         self._past_placements.update(self._placements.values())
         return moved
 
-    def _own_cores(self, thread: int, found: Cores) -> Cores:
+    def _usual_cores(self, thread: int, found: Cores) -> Cores:
         if known := self._placements.get(thread):
-            return known.own if found == known.given else found  # else the user has moved it
+            return known.usual if found == known.given else found  # else the user has moved it
         # It has inherited its cores, and Linux does not say from which thread.
-        parents = (placed.own for placed in self._past_placements if placed.given == found)
+        parents = (placed.usual for placed in self._past_placements if placed.given == found)
         return max(parents, key=len, default=found)
 
 

@@ -12,13 +12,16 @@ from typing import Any, Generic, TypeVar
 
 Result = TypeVar("Result")
 
+_TURN = 0.1  # seconds of waiting; on Windows, Ctrl-C is seen only between two turns
+
 
 class Job(Generic[Result]):
     def __init__(self, function: Callable[..., Result], *arguments: Any) -> None:
         self._call = functools.partial(function, *arguments)
         self._error: BaseException | None = None
-        self._pending = threading.Lock()  # unlike an Event, it survives an interrupt anywhere
-        self._pending.acquire()
+        self.is_pending = True
+        self._running = threading.Lock()  # unlike an Event, it survives an interrupt anywhere
+        self._running.acquire()
 
     def run(self) -> None:
         try:
@@ -26,15 +29,16 @@ class Job(Generic[Result]):
         except BaseException as error:
             self._error = error
         finally:
-            self._pending.release()
-
-    @property
-    def is_pending(self) -> bool:
-        return self._pending.locked()
+            self.is_pending = False
+            self._running.release()
 
     def wait(self) -> None:
-        with self._pending:
-            pass
+        while self.is_pending:
+            self.wait_a_turn()
+
+    def wait_a_turn(self) -> None:
+        if self.is_pending:
+            self._running.acquire(timeout=_TURN)
 
     def result(self) -> Result:
         """Wait for the call, and return or raise what it did."""
@@ -47,15 +51,13 @@ class Job(Generic[Result]):
 class Helper:
     """A thread that runs jobs in turn. It is a daemon, so it never holds up an exit by itself."""
 
-    def __init__(self) -> None:
+    def __init__(self, prepare: Callable[[], object]) -> None:
         self._jobs: queue.SimpleQueue[Job[Any] | None] = queue.SimpleQueue()
         self._thread = threading.Thread(target=self._serve, name="betatensor", daemon=True)
+        self._preparing = self.take(prepare)
 
-    @classmethod
-    def new(cls, prepare: Callable[[], object]) -> "Helper | None":
-        helper = cls()
-        helper.take(prepare)
-        return helper if _starts(helper._thread) else None
+    def start(self) -> bool:
+        return _starts(self._thread)
 
     def take(self, function: Callable[..., Result], *arguments: Any) -> Job[Result]:
         job = Job(function, *arguments)
@@ -67,7 +69,9 @@ class Helper:
         self._jobs.put(None)
 
     def join(self) -> None:
-        self._thread.join()
+        self._preparing.wait_a_turn()  # after an interrupted start, it may or may not begin
+        while self._thread.is_alive():
+            self._thread.join(_TURN)
 
     def _serve(self) -> None:
         while job := self._jobs.get():

@@ -19,25 +19,25 @@ class SharedSetting(Generic[Value]):
         self, read: Callable[[], Value], write: Callable[[Value], object], wanted: Value
     ) -> None:
         self._read, self._write, self._wanted = read, write, wanted
-        self._holders = 0
+        self._fits = 0
         self._usual = wanted
 
     @contextmanager
-    def held(self) -> Iterator[Value]:
+    def applied(self) -> Iterator[Value]:
         """Yield the value that the setting would have without any fit."""
         with PROCESS_LOCK:
             found = self._read()
             if found != self._wanted:
                 self._usual = found
                 self._write(self._wanted)
-            self._holders += 1
+            self._fits += 1
             usual = self._usual
         try:
             yield usual
         finally:
             with PROCESS_LOCK:
-                self._holders -= 1
-                if not self._holders:
+                self._fits -= 1
+                if not self._fits:
                     self._restore()
 
     def _restore(self) -> None:

@@ -13,46 +13,48 @@ from .jobs import Helper, Job, Result
 
 Item = TypeVar("Item")
 
-BOARD_WORDS = 16
+QUEUE_WORDS = 16
 
 
 class Pool:
-    """A leader in seat 0, and a helper in each other seat.
+    """The calling thread is worker 0, and each other worker is a helper.
 
-    Between the passes of kernels, helpers watch the `board` in machine code rather than sleep.
-    They leave it after an idle while, or once `recall` is set.
+    Between the passes of kernels, helpers poll the `queue` in machine code rather than sleep.
+    They stop after an idle while, or once `stop_flag` is set.
     """
 
     def __init__(self, size: int, prepare_thread: Callable[[], None]) -> None:
         self.size = size
-        self.board, self.recall = (ctypes.c_int64 * BOARD_WORDS)(), ctypes.c_int64()
-        self.baton = ctypes.c_int64()  # pools that work side by side share one; see `in_turn`
-        self.kept: tuple[object, dict[Any, Any]] = None, {}  # an owner, and its things
+        self.queue, self.stop_flag = (ctypes.c_int64 * QUEUE_WORDS)(), ctypes.c_int64()
         self.workspace: dict[Any, Any] = {}
         self._prepare_thread = prepare_thread
         self._helpers: list[Helper] = []
-        self._shifts: dict[int, Job[object]] = {}
+        self._polling: dict[int, Job[object]] = {}
 
-    def helpers(self, seats: int) -> list[Helper]:
-        """Those of the first `seats`, or fewer if the process can start no more threads."""
-        while len(self._helpers) < seats - 1 and (helper := Helper.new(self._prepare_thread)):
-            self._helpers.append(helper)
-        return self._helpers[: seats - 1]
+    def helpers(self, workers: int) -> list[Helper]:
+        """Those among the first `workers`, or fewer if the process can start no more threads."""
+        while len(self._helpers) < workers - 1:
+            # It is listed before it starts, so that `close` ends it even after an interrupt.
+            self._helpers.append(helper := Helper(self._prepare_thread))
+            if not helper.start():
+                self._helpers.pop()
+                break
+        return self._helpers[: workers - 1]
 
-    def summon(self, shift: Callable[[int], object], seats: int) -> None:
-        """Call `shift` with each seat that is empty at the board, on that seat's helper."""
-        for seat, helper in enumerate(self.helpers(seats), start=1):
-            if seat not in self._shifts or not self._shifts[seat].is_pending:
-                self._shifts[seat] = helper.take(shift, seat)
+    def start_polling(self, poll: Callable[[int], object], workers: int) -> None:
+        """Each of these workers' helpers calls `poll` with its number, unless it still polls."""
+        for worker, helper in enumerate(self.helpers(workers), start=1):
+            if worker not in self._polling or not self._polling[worker].is_pending:
+                self._polling[worker] = helper.take(poll, worker)
 
-    def clear_board(self) -> None:
-        self.recall.value = 1
-        for shift in self._shifts.values():
-            shift.wait()
-        self.recall.value = 0
+    def stop_polling(self) -> None:
+        self.stop_flag.value = 1
+        for job in self._polling.values():
+            job.wait()
+        self.stop_flag.value = 0
 
-    def disband(self) -> None:
-        self.recall.value = 1
+    def close(self) -> None:
+        self.stop_flag.value = 1
         for helper in self._helpers:
             helper.dismiss()
         for helper in self._helpers:
@@ -71,7 +73,7 @@ def of(count: int, prepare_thread: Callable[[], None] | None = None) -> Iterator
         try:
             yield
         finally:
-            pool.disband()
+            pool.close()
 
 
 def current() -> Pool:
@@ -85,25 +87,10 @@ def size() -> int:
     return 1 if pool is None else pool.size
 
 
-def baton() -> ctypes.c_int64:
-    pool = _current.get()
-    return ctypes.c_int64() if pool is None else pool.baton
-
-
 def workspace() -> dict[Any, Any]:
     """A place to keep things until the pool ends."""
     pool = _current.get()
     return {} if pool is None else pool.workspace
-
-
-def kept_for(owner: object) -> dict[Any, Any]:
-    """A place to keep things until the pool ends, or until another owner asks."""
-    pool = _current.get()
-    if pool is None:
-        return {}
-    if pool.kept[0] is not owner:
-        pool.kept = owner, {}
-    return pool.kept[1]
 
 
 def share_out(work: Callable[[Iterable[Item]], Result], items: Sequence[Item]) -> list[Result]:
@@ -113,7 +100,7 @@ def share_out(work: Callable[[Iterable[Item]], Result], items: Sequence[Item]) -
         return [work(items)]
     pool, abandoned = current(), threading.Event()  # after an interrupt, no thread takes more
     edges = [len(items) * share // count for share in range(count + 1)]
-    own, *others = (
+    first_share, *others = (
         itertools.takewhile(lambda _: not abandoned.is_set(), items[start:stop])
         for start, stop in itertools.pairwise(edges)
     )
@@ -122,11 +109,11 @@ def share_out(work: Callable[[Iterable[Item]], Result], items: Sequence[Item]) -
         with holding(_current, None):
             return work(share)
 
-    pool.clear_board()
+    pool.stop_polling()
     try:
         helpers = pool.helpers(count)
         jobs = [helper.take(alone, share) for helper, share in zip(helpers, others, strict=False)]
-        first, *left_over = map(alone, [own, *others[len(jobs) :]])
+        first, *left_over = map(alone, [first_share, *others[len(jobs) :]])
         return [first, *(job.result() for job in jobs), *left_over]
     finally:
         abandoned.set()

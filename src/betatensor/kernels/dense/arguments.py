@@ -1,19 +1,18 @@
-"""The arguments and buffers of a dense pass's loop. Later passes of its outline use them again."""
+"""The arguments and buffers of a dense pass's loop."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..formula_loop import Signature, types_of
-from ..language.code import Int, Rows
+from ..language.code import Rows
 from ..language.machine import CACHE_LINE
 from ..running.compiler import Kernel, compiled
 from ..running.memory import Memory, Stored, rounded_up
 from ..transposing import SQUARE
 from .factored import Expansion, Factored, Factors, expand, padded_length
-from .job import SHORT_EDGE, DensePass, Edge, Pair
+from .job import SHORT_EDGE, DensePass, Edge, Matrix, Pair
 from .loop import Box, Side, Sides, Stream, Walk
 from .products import Blocking
 from .staging import staging_kernel
@@ -23,28 +22,18 @@ _PANEL_BYTES = 2**19  # of packed sides, which stay in the second-level cache
 _STAGED_ROWS = 64  # at once, so that a transposition uses all of each cache line
 
 
-class Operands(NamedTuple):
-    """What changes from pass to pass: for the rows, and for the columns."""
+class WalkBuilder:
+    """Each edge has `sums`, which are stacks of one matrix or of one for each part."""
 
-    edges: tuple[Edge, Edge]
-    sums: tuple[Pair, Pair]  # stacks of one matrix, or of one for each part
-    memory: Memory
-
-
-def walk_of(job: DensePass, blocking: Blocking, memory: Memory) -> Walk:
-    """Valid while `memory` lives. The arguments that change are functions of the `Operands`."""
-    return _Builder(job, blocking, memory).walk()
-
-
-class _Builder:
-    """Its functions must not hold on to the job, or its sides would outlive their pass."""
-
-    def __init__(self, job: DensePass, blocking: Blocking, memory: Memory) -> None:
-        self._job, self._blocking, self._memory = job, blocking, memory
+    def __init__(
+        self, job: DensePass, sums: Sequence[Pair], blocking: Blocking, memory: Memory
+    ) -> None:
+        self._job, self._sums, self._blocking, self._memory = job, sums, blocking, memory
         # Like the stagers, it is compiled even if unused, so that another shape compiles nothing.
         self._expander = compiled(expand, (job.dtype,), Expansion())
 
     def walk(self) -> Walk:
+        """Valid while the memory lives."""
         job, blocking = self._job, self._blocking
         stagers = [None if stream is None else self._stager(stream) for stream in job.streams]
         if stagers[0] or (any(stagers) and job.rows.length < SHORT_EDGE):
@@ -58,8 +47,8 @@ class _Builder:
             panel=panel,
             staged_rows=staged_rows,
             fetched_rows=self._fetched_rows(),
-            by_row=self._sides(0, blocking.band),
-            by_column=self._sides(1, panel),
+            by_row=self._sides(job.rows, self._sums[0], blocking.band),
+            by_column=self._sides(job.columns, self._sums[1], panel),
             tiles=(self._memory.scratch(tile_bytes), self._memory.scratch(tile_bytes)),
             formula=self._memory.kernel(self._formula()),
             streams=tuple(
@@ -94,49 +83,36 @@ class _Builder:
 
     def _fetched_rows(self) -> int:
         job = self._job
-        products = _count([job.rows.model, *job.rows.partners, *job.columns.partners])
+        sides = job.rows.model, *job.rows.partners, *job.columns.partners
+        products = max(1, sum(side is not None for side in sides))
         return 0 if job.streams[0] is None else math.ceil(self._blocking.band / products)
 
-    def _sides(self, axis: int, stretch: int) -> Sides:
-        edge, opposite = self._job.edges[axis], self._job.edges[1 - axis]
-        model = self._side(axis, 0, stretch)
+    def _sides(self, edge: Edge, stacks: Pair, stretch: int) -> Sides:
+        model = self._side(edge.model, edge.length, stretch)
         packed_already = Side(Rows(), model.packed, model.rank)
         partners = (
-            packed_already if edge.is_model(partner) else self._side(axis, 1 + k, stretch)
-            for k, partner in enumerate(edge.partners)
+            packed_already if edge.is_model(partner) else self._side(partner, edge.length, stretch)
+            for partner in edge.partners
         )
         sums = (
-            Side(Rows(), Rows()) if partner is None else self._sums(axis, k, stretch)
-            for k, partner in enumerate(opposite.partners)
+            self._stacked_side(stack, rank, edge.length, stretch)
+            for stack, rank in zip(stacks, self._job.ranks, strict=True)
         )
         return Sides(model, tuple(partners), tuple(sums))
 
-    def _side(self, axis: int, number: int, stretch: int) -> Side:
-        job, length = self._job, self._job.shape[axis]
-        side, dtype = job.edges[axis].sides[number], job.dtype
+    def _side(self, side: Matrix | Factored | None, length: int, stretch: int) -> Side:
         if side is None:
-            return Side(Rows(), Rows(), job.rank)
-        rank = side.shape[0]
-
-        def current(now: Operands) -> Any:
-            return now.edges[axis].sides[number]
-
+            return Side(Rows(), Rows(), self._job.rank)
         if isinstance(side, Factored):
-            assert axis == 1, "Only a long side is factored, and vectors run along it."
-            return self._factored_side(current, len(side.factor), side.run, stretch)
+            return self._factored_side(side, stretch)
+        return self._stacked_side(side[None], len(side), length, stretch)
 
-        def address(now: Operands) -> int:
-            return now.memory.packed(current(now), dtype, (rank, length))
-
-        return Side(Rows(address, length * dtype.itemsize), self._room_to_pack(rank, stretch), rank)
-
-    def _sums(self, axis: int, k: int, stretch: int) -> Side:
-        dtype, rank, length = self._job.dtype, self._job.ranks[k], self._job.shape[axis]
-
-        def address(now: Operands) -> Int:
-            return now.memory.by_part(now.sums[axis][k], dtype, (rank, length))
-
-        return Side(Rows(address, length * dtype.itemsize), self._room_to_pack(rank, stretch), rank)
+    def _stacked_side(self, stack: Matrix | None, rank: int, length: int, stretch: int) -> Side:
+        if stack is None:
+            return Side(Rows(), Rows())
+        dtype = self._job.dtype
+        rows = Rows(self._memory.by_part(stack, dtype, (rank, length)), length * dtype.itemsize)
+        return Side(rows, self._room_to_pack(rank, stretch), rank)
 
     def _room_to_pack(self, rank: int, stretch: int) -> Rows:
         stride = stretch * self._job.dtype.itemsize
@@ -144,21 +120,15 @@ class _Builder:
             stride = rounded_up(stride, 2 * CACHE_LINE) + CACHE_LINE
         return Rows(self._memory.scratch(rank * stride), stride)
 
-    def _factored_side(
-        self, current: Callable[[Operands], Factored], inner: int, run: int, stretch: int
-    ) -> Side:
-        dtype, rank, step = self._job.dtype, self._job.rank, self._blocking.step
-        runs, padded = math.ceil(self._job.columns.length / run), padded_length(run, dtype)
-
-        def factor(now: Operands) -> int:
-            return now.memory.packed(current(now).factor, dtype, (inner, padded))
-
-        def table(now: Operands) -> int:
-            return now.memory.packed(current(now).table, dtype, (inner, rank, runs))
-
-        factors = Factors(self._memory.kernel(self._expander), table, runs, run, inner)
-        packed = self._room_to_pack(rank, stretch + step)
-        return Side(Rows(factor, padded * dtype.itemsize), packed, rank, factors)
+    def _factored_side(self, side: Factored, stretch: int) -> Side:
+        job, memory, inner = self._job, self._memory, len(side.factor)
+        assert stretch > self._blocking.band, "Only a long side is factored: one of columns."
+        runs, padded = math.ceil(job.columns.length / side.run), padded_length(side.run, job.dtype)
+        table = memory.packed(side.table, job.dtype, (inner, job.rank, runs))
+        factor = memory.packed(side.factor, job.dtype, (inner, padded))
+        factors = Factors(memory.kernel(self._expander), table, runs, side.run, inner)
+        packed = self._room_to_pack(job.rank, stretch + self._blocking.step)
+        return Side(Rows(factor, padded * job.dtype.itemsize), packed, job.rank, factors)
 
     def _stream(self, stream: Stored, stager: Kernel | None, staged_rows: int) -> Stream:
         memory, size = self._memory, stream.values.itemsize
@@ -169,7 +139,3 @@ class _Builder:
         rows = min(staged_rows, self._job.rows.length)
         start = memory.scratch((SQUARE + rows + SQUARE) * stride)
         return Stream(*place, size, memory.kernel(stager), Rows(start + SQUARE * stride, stride))
-
-
-def _count(sides: Sequence[object]) -> int:
-    return max(1, sum(side is not None for side in sides))

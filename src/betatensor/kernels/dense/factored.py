@@ -67,8 +67,8 @@ def expand(dtype: np.dtype[Any], code: Code, call: Expansion) -> None:
             targets = [stretch.packed.at(r, start - stretch.first, dtype) for r in components]
             for k, lanes in _in_blocks(code, first, last, step):
                 sums = _sums(dtype, code, call, entries, table.stride * rank, k, lanes)
-                for target, own in zip(targets, sums, strict=True):
-                    code.store(target + k * dtype.itemsize, own)
+                for target, vector in zip(targets, sums, strict=True):
+                    code.store(target + k * dtype.itemsize, vector)
     for component in code.range(0, rank):
         code.store(stretch.packed.at(component, stretch.length, dtype), code.zeros(dtype, step))
     coming = (stop + stretch.length) // factors.run
@@ -101,7 +101,7 @@ def _sums(
     offset = Variable(code.constant(0))
     for row in code.range(factor.at(0, k, dtype), factor.at(inner, k, dtype), factor.stride):
         vector = code.load(row, dtype, lanes)
-        for entry, own in zip(entries, sums, strict=True):
-            own.value += code.load(entry + offset.value, dtype) * vector
+        for entry, so_far in zip(entries, sums, strict=True):
+            so_far.value += code.load(entry + offset.value, dtype) * vector
         offset.value += stride
-    return [own.value for own in sums]
+    return [so_far.value for so_far in sums]

@@ -1,13 +1,13 @@
 """What a dense pass is asked to do."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..formula_loop import Formula
-from ..running.memory import Opaque, Stored
+from ..running.memory import Stored
 from .factored import Factored
 
 Matrix = NDArray[Any]
@@ -28,24 +28,11 @@ class Edge(NamedTuple):
     partners: Sequence[Matrix | Factored | None]
     sums: Pair  # room for the products with the other edge's partners
 
-    @property
-    def sides(self) -> tuple[Any, ...]:
-        return self.model, *self.partners
-
     def is_model(self, side: Matrix | Factored | None) -> bool:
         """A replay keeps the identity of arrays, but not of the tuples around them."""
         if isinstance(side, Factored) and isinstance(self.model, Factored):
             return side.table is self.model.table and side.factor is self.model.factor
         return side is self.model
-
-    @property
-    def outline(self) -> Hashable:
-        """All but the numbers."""
-        kinds = (
-            (side is None, self.is_model(side), isinstance(side, Factored) and side.table.shape)
-            for side in self.sides
-        )
-        return self.length, *kinds
 
 
 class DensePass(NamedTuple):
@@ -54,7 +41,6 @@ class DensePass(NamedTuple):
     Each tensor that it keeps is multiplied with its partner on either edge, if it has one.
     """
 
-    source: Opaque  # the very same for all passes with these streams and scalars
     formula: Formula
     keeps_both: bool  # or else only the first of the formula's tensors
     dtype: np.dtype[Any]
@@ -85,9 +71,3 @@ class DensePass(NamedTuple):
     def transposed(self) -> "DensePass":
         streams = [None if stream is None else stream.transposed for stream in self.streams]
         return self._replace(streams=streams, rows=self.columns, columns=self.rows)
-
-    @property
-    def outline(self) -> Hashable:
-        """Passes of one source and outline differ only in the numbers of their sides."""
-        edges = self.rows.outline, self.columns.outline
-        return self.formula, self.dtype, self.offset, self.rank, *self.ranks, edges

@@ -16,7 +16,7 @@ from ..formula_loop import Places
 from ..language.argument_table import each
 from ..language.code import Code, Int, Rows, Variable
 from ..language.values import Value, minimum, where
-from ..running.memory import Axis
+from ..running.memory import StoredAxis
 from .factored import Expansion, Factors
 from .products import Ahead, Blocking, Product, Stretch
 from .staging import Staging
@@ -27,8 +27,8 @@ class Stream(NamedTuple):
     """A matrix of stored cells. With a `stager`, its tiles go through `buffer`."""
 
     address: Int = 0
-    down: Axis = Axis()
-    across: Axis = Axis()
+    down: StoredAxis = StoredAxis()
+    across: StoredAxis = StoredAxis()
     itemsize: Int = 0
     stager: Int = 0
     buffer: Rows = Rows()

@@ -77,28 +77,28 @@ class Blocking(NamedTuple):
         """Copy in pieces of `width`, and fill the last one with zeros."""
         for component in code.range(0, stretch.rank):
             for first in code.range(0, stretch.length, width):
-                own, packed = self._places(width, stretch, component, first)
-                code.store(packed, code.load(own, self.dtype, width, stretch.length - first))
+                in_side, packed = self._places(width, stretch, component, first)
+                code.store(packed, code.load(in_side, self.dtype, width, stretch.length - first))
 
     def unpack(self, width: int, code: Code, call: tuple[Stretch, Value]) -> None:
         """Move packed sums into their side, or add them to it, and leave zeros behind."""
         stretch, adds = call
         for component in code.range(0, stretch.rank):
             for first in code.range(0, stretch.length, width):
-                own, packed = self._places(width, stretch, component, first)
+                in_side, packed = self._places(width, stretch, component, first)
                 sums, count = Variable(code.load(packed, self.dtype, width)), stretch.length - first
                 with code.when(adds != 0):
-                    sums.value += code.load(own, self.dtype, width, count)
-                code.store(own, sums.value, count)
+                    sums.value += code.load(in_side, self.dtype, width, count)
+                code.store(in_side, sums.value, count)
                 code.store(packed, code.zeros(self.dtype, width))
                 for lane in range(0, width, CACHE_LINE // self.size):  # of the next stretch
-                    code.prefetch(own + (stretch.length + lane) * self.size)
+                    code.prefetch(in_side + (stretch.length + lane) * self.size)
 
     def _places(
         self, width: int, stretch: Stretch, component: Value, first: Value
     ) -> tuple[Value, Value]:
-        own = stretch.side.at(component, stretch.first + first, self.dtype)
-        return own, stretch.packed.at(component, first, self.dtype)
+        in_side = stretch.side.at(component, stretch.first + first, self.dtype)
+        return in_side, stretch.packed.at(component, first, self.dtype)
 
     def add_model(
         self, code: Code, product: Product, top: Value, column: Value, rows: list[Value]
@@ -110,9 +110,9 @@ class Blocking(NamedTuple):
         for component in code.range(0, product.rank):
             vector = code.load(place.value, self.dtype, rows[0].lanes)
             place.value += product.by_column.stride
-            for row, own in enumerate(sums):
-                own.value += self._row_entry(code, product, component, row) * vector
-        return [own.value for own in sums]
+            for row, row_sum in enumerate(sums):
+                row_sum.value += self._row_entry(code, product, component, row) * vector
+        return [row_sum.value for row_sum in sums]
 
     def onto_columns(self, height: int, code: Code, product: Product) -> None:
         """by_column += by_row·tile."""
@@ -123,11 +123,11 @@ class Blocking(NamedTuple):
             ]
             for places, rows in self._along(code, product, group, height):
                 sums = [code.load(place, self.dtype, self.lanes) for place in places]
-                for own_entries, row in zip(entries, rows, strict=True):
+                for row_entries, row in zip(entries, rows, strict=True):
                     cells = code.load(row, self.dtype, self.lanes)
-                    sums = [own + e * cells for own, e in zip(sums, own_entries, strict=True)]
-                for place, own in zip(places, sums, strict=True):
-                    code.store(place, own)
+                    sums = [so_far + e * cells for so_far, e in zip(sums, row_entries, strict=True)]
+                for place, so_far in zip(places, sums, strict=True):
+                    code.store(place, so_far)
 
     def onto_rows(self, height: int, code: Code, product: Product) -> None:
         """by_row += by_column·tileᵀ."""
@@ -138,11 +138,11 @@ class Blocking(NamedTuple):
                 vectors = [code.load(place, self.dtype, self.lanes) for place in places]
                 for row, of_row in zip(rows, zip(*sums, strict=True), strict=True):
                     cells = code.load(row, self.dtype, self.lanes)
-                    for own, vector in zip(of_row, vectors, strict=True):
-                        own.value += cells * vector
-            for component, own_sums in zip(group.components, sums, strict=True):
+                    for row_sum, vector in zip(of_row, vectors, strict=True):
+                        row_sum.value += cells * vector
+            for component, row_sums in zip(group.components, sums, strict=True):
                 place = product.by_row + component * (self.band * self.size)
-                totals = lane_sums([own.value for own in own_sums])
+                totals = lane_sums([row_sum.value for row_sum in row_sums])
                 code.store(place, code.load(place, self.dtype, height) + totals)
 
     def _along(

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from ...threads import pool
 from ..running.compiler import host
 from ..running.memory import Memory
-from ..running.parallel import Calls, PassKind, SingleCall, Split, by_part, gather
-from .arguments import Operands, walk_of
+from ..running.parallel import BoundPass, Calls, PassKind, Split, by_part, gather
+from .arguments import WalkBuilder
 from .job import DensePass, is_narrow
 from .loop import Box, walk_box
 from .products import Blocking
@@ -17,72 +17,42 @@ _LEAST_WORK = 2**21  # for each thread: a shared pass goes through Python, and a
 _FEWEST_CELLS = 2**18  # in one part
 
 
-def _run(job: DensePass) -> float:
-    job = _oriented(job)
-    return _runner_for(job).run(job)
-
-
-def _single_call(job: DensePass) -> SingleCall | None:
-    job = _oriented(job)
-    return _Runner(job).single_call(job)
-
-
-DENSE = PassKind(_run, _single_call)
-
-
-def _oriented(job: DensePass) -> DensePass:
-    return job.transposed if is_narrow(*job.shape) else job
-
-
-def _runner_for(job: DensePass) -> "_Runner":
-    """Threads cannot share the work of setting one up, so a fit keeps those of its last source."""
-    runners, outline = pool.kept_for(job.source), job.outline
-    if outline not in runners:
-        runners[outline] = _Runner(job)
-    return runners[outline]
-
-
-class _Runner:
+def _bind(job: DensePass) -> BoundPass:
     """The longer edge is cut into parts. Along the shorter, each part has sums of its own."""
+    job = job.transposed if is_narrow(*job.shape) else job
+    blocking, cuts_rows = Blocking(host(), job.dtype), job.rows.length > job.columns.length
+    split = _split(job, blocking, cuts_rows)
+    counts = (1, split.parts) if cuts_rows else (split.parts, 1)
+    stacks = [
+        [None if sums is None else by_part(sums, count, zeroed=False) for sums in edge.sums]
+        for edge, count in zip(job.edges, counts, strict=True)
+    ]
+    memory, boxes = Memory(split.workers), list(_boxes(split, *job.shape, cuts_rows))
+    walk = WalkBuilder(job, stacks, blocking, memory).walk()
+    calls = Calls(walk_box, (job.dtype,), walk, split, memory)
 
-    def __init__(self, job: DensePass) -> None:
-        blocking, cuts_rows = Blocking(host(), job.dtype), job.rows.length > job.columns.length
-        long, short = max(job.shape), min(job.shape)
-        longest, unit = _MOST_WORK // (short * max(16, *job.ranks)), blocking.step
-        if cuts_rows:
-            longest, unit = min(longest, _MOST_ROWS), blocking.band
-        # A part's sums should be small beside its cells.
-        shortest = max(8 * max(job.ranks), _FEWEST_CELLS // short)
-        threads = min(pool.size(), max(1, long * short * (8 + max(job.ranks)) // _LEAST_WORK))
-        split = Split.of(long, unit, shortest, longest, threads)
-        self._counts = (1, split.parts) if cuts_rows else (split.parts, 1)
-        self._boxes = list(_boxes(split, *job.shape, cuts_rows))
-        self._memory = Memory(split.seats)
-        self._walk = walk_of(job, blocking, self._memory)
-        self._calls = Calls(walk_box, (job.dtype,), self._walk, split)
-
-    def run(self, job: DensePass) -> float:
-        operands = self._operands(job)
-        total = sum(map(self._calls.run, self._boxes))
-        for stacks, edge in zip(operands.sums, job.edges, strict=True):
-            for stack, result in zip(stacks, edge.sums, strict=True):
+    def run() -> float:
+        total = sum(map(calls.run, boxes))
+        for edge_stacks, edge in zip(stacks, job.edges, strict=True):
+            for stack, result in zip(edge_stacks, edge.sums, strict=True):
                 if stack is not None and result is not None:
                     gather(stack, result)
         return total
 
-    def single_call(self, job: DensePass) -> SingleCall | None:
-        if self._counts != (1, 1) or len(self._boxes) > 1:
-            return None
-        return self._calls.single(self._boxes[0], self, self._operands(job))
+    return BoundPass(run, calls.single(boxes))
 
-    def _operands(self, job: DensePass) -> Operands:
-        on_rows, on_columns = (
-            [None if own is None else by_part(own, count, zeroed=False) for own in edge.sums]
-            for edge, count in zip(job.edges, self._counts, strict=True)
-        )
-        operands = Operands(job.edges, (on_rows, on_columns), Memory())
-        self._calls.complete(operands)
-        return operands
+
+DENSE = PassKind(_bind)
+
+
+def _split(job: DensePass, blocking: Blocking, cuts_rows: bool) -> Split:
+    long, short, rank = max(job.shape), min(job.shape), max(job.ranks)
+    longest, unit = _MOST_WORK // (short * max(16, rank)), blocking.step
+    if cuts_rows:
+        longest, unit = min(longest, _MOST_ROWS), blocking.band
+    shortest = max(8 * rank, _FEWEST_CELLS // short)  # so that its sums are small beside its cells
+    threads = min(pool.size(), max(1, long * short * (8 + rank) // _LEAST_WORK))
+    return Split.of(long, unit, shortest, longest, threads)
 
 
 def _boxes(split: Split, rows: int, columns: int, cuts_rows: bool) -> Iterator[Box]:

@@ -7,14 +7,14 @@ import numpy as np
 from ..language.code import Code, Int, Rows, Variable
 from ..language.values import Value
 from ..running.compiler import Kernel, compiled
-from ..running.memory import Axis
+from ..running.memory import StoredAxis
 from ..transposing import SQUARE, Transposition, transpose
 
 
 class Staging(NamedTuple):
     source: Int = 0
-    down: Axis = Axis()
-    across: Axis = Axis()
+    down: StoredAxis = StoredAxis()
+    across: StoredAxis = StoredAxis()
     height: Int = 0  # of the whole matrix
     first_row: Int = 0
     rows: Int = 0
@@ -46,7 +46,7 @@ def stage(dtype: np.dtype[np.generic], step: int, code: Code, tile: Staging) -> 
             _copy_rows(dtype, step, code, tile)
 
 
-def _offset(code: Code, axis: Axis, index: Value) -> Value:
+def _offset(code: Code, axis: StoredAxis, index: Value) -> Value:
     position = Variable(index)
     with code.when(axis.lookup != 0):
         position.value = code.load(axis.lookup + index * 8, np.int64)

@@ -91,8 +91,8 @@ class _Strip:
 
     def _store_model(self, column: Value) -> None:
         """It waits where the formula's first result will go."""
-        for row, own in enumerate(pieces(self._model(column), self._width)):
-            self._code.store(self._places.kept[0].at(row, column, own.dtype), own)
+        for row, y in enumerate(pieces(self._model(column), self._width)):
+            self._code.store(self._places.kept[0].at(row, column, y.dtype), y)
 
     def _stored_model(self, row: Value, column: Value, lanes: int) -> Value:
         dtype = self._types.working

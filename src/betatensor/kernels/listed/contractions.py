@@ -171,7 +171,7 @@ class _Rows:
         """Visit each entry of those tables' rows that a run shares, unless the rows are long."""
         for table in tables:
             if self._keeps_rows and self._lookups[table].is_shared:
-                for _ in self._turns(self._own_loops(table)):
+                for _ in self._turns(self._turning_loops(table)):
                     yield (table, *(self._positions[loop] for loop in self._loops.of_table(table)))
 
     def entry(self, table: int) -> _Entry | None:
@@ -181,12 +181,13 @@ class _Rows:
 
     def terms_onto(self, target: int, weight: Value) -> Iterator[Value]:
         """For each entry of the target's row, `weight` times the other tables' contraction."""
-        loops, own = self._loops, self._own_loops(target)
+        loops, target_loops = self._loops, self._turning_loops(target)
         others = [table for table in range(len(self._lookups)) if table != target]
         varying = loops.varying(others, loops.turning)
         weight = self.contracted([table for table in others if table not in varying], [], weight)
-        for _ in self._turns(own):
-            yield self.contracted(varying, [n for n in loops.turning if n not in own], weight)
+        summed = [loop for loop in loops.turning if loop not in target_loops]
+        for _ in self._turns(target_loops):
+            yield self.contracted(varying, summed, weight)
 
     def contracted(self, tables: Sequence[int], summed: Sequence[int], *factors: Value) -> Value:
         """The product of `tables`, summed over some loops. A factor stays outside those it can."""
@@ -214,7 +215,7 @@ class _Rows:
             )
         return self._rows[table] * stride + place
 
-    def _own_loops(self, table: int) -> list[int]:
+    def _turning_loops(self, table: int) -> list[int]:
         return [loop for loop in self._loops.turning if loop in self._loops.of_table(table)]
 
     def _is_short(self) -> bool:

@@ -46,7 +46,7 @@ def walk_cells(tables: int, code: Code, walk: ListedWalk) -> Value:
     for first in code.range(walk.first, walk.stop, CHUNK):
         count, runs = minimum(walk.stop - first, CHUNK), walk.firsts + first // CHUNK * 8
         _fetch_lookups(code, walk, first + 2 * CHUNK)
-        rows = tuple(own.below(first).address for own in walk.rows)
+        rows = tuple(lookup.below(first).address for lookup in walk.rows)
         first_run, run_stop = (code.load(runs + place, np.int64) for place in (0, 8))
         chunk = Chunk(count, walk.stop - first, first_run, run_stop, walk.stops, rows)
         p, q = (kept.values.below(first) for kept in walk.kept)
@@ -63,7 +63,7 @@ def walk_cells(tables: int, code: Code, walk: ListedWalk) -> Value:
 
 
 def _fetch_lookups(code: Code, walk: ListedWalk, first: Value) -> None:
-    for own in walk.rows:
-        start, stop = own.below(first).address, own.below(first + CHUNK).address
+    for lookup in walk.rows:
+        start, stop = lookup.below(first).address, lookup.below(first + CHUNK).address
         for line in code.range(start, stop, CACHE_LINE):
             code.prefetch(line)

@@ -55,7 +55,7 @@ class Nest:
         columns = [table.columns for table in tables]
         letters: dict[tuple[int, ...], str] = {}
         for letter in dict.fromkeys("".join(columns)):
-            holders = tuple(table for table, own in enumerate(columns) if letter in own)
+            holders = tuple(table for table, term in enumerate(columns) if letter in term)
             letters[holders] = letters.get(holders, "") + letter
         letters = letters or {tuple(range(len(columns))): ""}
         longest = max(reversed(letters), key=lambda holders: self._size(letters[holders]))

@@ -13,7 +13,7 @@ from ..language.code import Rows
 from ..language.machine import CACHE_BYTES
 from ..running.compiler import compiled
 from ..running.memory import Memory, rounded_up
-from ..running.parallel import Calls, PassKind, SingleCall, Split, by_part, gather
+from ..running.parallel import BoundPass, Calls, PassKind, Split, by_part, gather
 from .contractions import Chunk, Lookup, Modelling, Multiplying, add_products, form_model
 from .loop import Kept, ListedWalk, walk_cells
 from .nest import Nest
@@ -58,10 +58,10 @@ def padded_length(cells: int) -> int:
     return rounded_up(cells, CHUNK)  # the formula stores whole vectors
 
 
-LISTED = PassKind(lambda job: _Runner(job).run(), lambda job: _Runner(job).single_call())
+LISTED = PassKind(lambda job: _ListedCalls(job).bound())
 
 
-class _Runner:
+class _ListedCalls:
     """Each part is a stretch of the cells, with sums of its own."""
 
     def __init__(self, job: ListedPass) -> None:
@@ -82,26 +82,24 @@ class _Runner:
         index_type = None if rows is None else rows.positions.dtype.name
         return Lookup(index_type, is_shared, is_large and rows is not None)
 
-    def run(self) -> float:
-        calls, stacks, _memory = self._calls()
+    def bound(self) -> BoundPass:
+        if self._split.parts > 1:  # their sums are large, so they last only for a run
+            return BoundPass(self._run_in_parts, None)
+        calls, rounds = self._calls()[0], list(self._split.rounds())
+        return BoundPass(lambda: sum(map(calls.run, rounds)), calls.single(rounds))
+
+    def _run_in_parts(self) -> float:
+        calls, stacks = self._calls()
         total = sum(map(calls.run, self._split.rounds()))
         for key, stack in stacks.items():
             gather(stack, self._results[key])
         return total
 
-    def single_call(self) -> SingleCall | None:
-        first, *others = self._split.rounds()
-        if others or self._split.parts > 1:
-            return None
-        calls, _, memory = self._calls()
-        return calls.single(first, memory)
-
-    def _calls(self) -> tuple[Calls, dict[Any, NDArray[Any]], Memory]:
-        split = self._split
+    def _calls(self) -> tuple[Calls, dict[Any, NDArray[Any]]]:
+        split, memory = self._split, Memory(self._split.workers)
         stacks = {key: by_part(result, split.parts) for key, result in self._results.items()}
-        memory = Memory(split.seats)
         walk = self._walk(memory, stacks)
-        return Calls(walk_cells, (len(self._tables),), walk, split), stacks, memory
+        return Calls(walk_cells, (len(self._tables),), walk, split, memory), stacks
 
     def _split_for(self, entries: int) -> Split:
         """A part's sums have that many `entries`, which should be few beside its cells."""
@@ -115,12 +113,12 @@ class _Runner:
         count, chunks = len(runs.stops.positions), math.ceil(job.cells / CHUNK)
 
         def rows(table: int) -> Rows:
-            if (own := runs.rows[table]) is None:
+            if (indices := runs.rows[table]) is None:
                 return Rows()
-            dtype, length = own.positions.dtype, job.nests[0].shape(table)[0]
+            dtype, length = indices.positions.dtype, job.nests[0].shape(table)[0]
             if runs.shared[table]:
-                return Rows(memory.indices(own, dtype, count, length))
-            return Rows(memory.indices(own, dtype, job.cells, length), dtype.itemsize)
+                return Rows(memory.indices(indices, dtype, count, length))
+            return Rows(memory.indices(indices, dtype, job.cells, length), dtype.itemsize)
 
         walk = ListedWalk(
             first=0,
@@ -151,7 +149,7 @@ class _Runner:
                 vectors=memory.scratch(CHUNK * loops.lanes * loops.dtype.itemsize),
             ),
             formula=memory.kernel(row_kernel(evaluation.formula, types)),
-            streams=tuple(_stream(memory, own, job.cells) for own in evaluation.streams),
+            streams=tuple(_stream(memory, values, job.cells) for values in evaluation.streams),
             scalars=tuple(map(memory.scalar, evaluation.scalars)),
         )
 

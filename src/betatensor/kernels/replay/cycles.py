@@ -55,8 +55,8 @@ def _noting(function: Callable[..., Turn]) -> Callable[..., tuple[Symbol, Any]]:
 def _mapped(function: Callable[..., Any], *values: Any) -> Any:
     """Apply it to the numbers and arrays of nested tuples that are alike."""
     leaves: list[list[Any]] = [[] for _ in values]
-    forms = [flattened(*own, number=_NUMBER) for own in zip(values, leaves, strict=True)]
-    return rebuilt(forms[0], [function(*own) for own in zip(*leaves, strict=True)])
+    forms = [flattened(*pair, number=_NUMBER) for pair in zip(values, leaves, strict=True)]
+    return rebuilt(forms[0], [function(*alike) for alike in zip(*leaves, strict=True)])
 
 
 def _like(before: Any, array: Any) -> Any:

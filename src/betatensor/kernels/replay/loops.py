@@ -44,7 +44,7 @@ class Call(NamedTuple):
     addresses: tuple[Int, ...] = (0,) * OPERANDS
 
 
-class Stretch(NamedTuple):
+class Segment(NamedTuple):
     """Some instructions of a table."""
 
     first: Int = 0
@@ -53,7 +53,7 @@ class Stretch(NamedTuple):
 
 
 class Cycle(NamedTuple):
-    stretch: Stretch = Stretch()
+    segment: Segment = Segment()
     state: Int = 0
     new_state: Int = 0
     state_bytes: Int = 0
@@ -79,9 +79,9 @@ class _Words:
         return tuple(a + index * s for a, s in zip(addresses, self.strides(axis), strict=True))
 
 
-def play(code: Code, stretch: Stretch) -> None:
-    place = Variable(stretch.first)
-    for _ in code.until(lambda: place.value >= stretch.stop):
+def play(code: Code, segment: Segment) -> None:
+    place = Variable(segment.first)
+    for _ in code.until(lambda: place.value >= segment.stop):
         instruction = place.value
         words = _Words(code, instruction)
         place.value = body = instruction + WORD * WORDS
@@ -89,10 +89,10 @@ def play(code: Code, stretch: Stretch) -> None:
             with if_repeat:
                 place.value = stop = body + words.length(INNER) * (WORD * WORDS)
                 for turn in code.range(0, words.length(TURN)):
-                    code.call("play", play, Stretch(body, stop, turn))
+                    code.call("play", play, Segment(body, stop, turn))
             with otherwise:
                 addresses = [words.at(ADDRESSES + operand) for operand in range(OPERANDS)]
-                corner = words.moved(addresses, TURN, stretch.turn)
+                corner = words.moved(addresses, TURN, segment.turn)
                 for i in code.range(0, words.length(1)):
                     for j in code.range(0, words.length(2)):
                         here = words.moved(words.moved(corner, 1, i), 2, j)
@@ -108,7 +108,7 @@ def cycle(code: Code, call: Cycle) -> Value:
             code.store(target + offset, code.load(source + offset, np.float64, NOTES))
 
     for _ in code.until(lambda: turns.value >= most.value):
-        code.call("play", play, call.stretch)
+        code.call("play", play, call.segment)
         gives_up, is_last = (code.load(call.notes + WORD * k, np.float64) != 0.0 for k in (0, 1))
         with code.when(gives_up == 0):
             carry(call.state, call.new_state, call.state_bytes)
@@ -330,22 +330,22 @@ def _multiply_in_blocks(dtype: Dtype, code: Code, call: Call, height: int, lanes
                 # Counting up to 0 needs no register for the end.
                 for _ in code.range(0 - minimum(terms - first_term, piece), 0):
                     vector = code.load(right.value, dtype, lanes)
-                    for own, (_, left, *_) in zip(sums, corners, strict=True):
-                        own.value += code.load(left + offset.value, dtype) * vector
+                    for row_sum, (_, left, *_) in zip(sums, corners, strict=True):
+                        row_sum.value += code.load(left + offset.value, dtype) * vector
                     code.prefetch(ahead.value)
                     ahead.value += pace
                     offset.value = code.opaque(offset.value + left_step)
                     right.value += right_step
                 with code.when(first_term != 0):
-                    for own, result in zip(sums, results, strict=True):
-                        own.value += code.load(result, dtype, lanes)
-                for own, result in zip(sums, results, strict=True):
+                    for row_sum, result in zip(sums, results, strict=True):
+                        row_sum.value += code.load(result, dtype, lanes)
+                for row_sum, result in zip(sums, results, strict=True):
                     # Past the last row, another thread may be writing.
                     with code.either(result + lanes * dtype.itemsize > end) as (last, earlier):
                         with last:
-                            code.store(result, own.value, length - first)
+                            code.store(result, row_sum.value, length - first)
                         with earlier:
-                            _store_exactly(code, result, own.value, length - first)
+                            _store_exactly(code, result, row_sum.value, length - first)
 
 
 def _store_exactly(code: Code, address: Value, vector: Value, count: Value) -> None:

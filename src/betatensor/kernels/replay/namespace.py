@@ -97,8 +97,8 @@ def einsum(subscripts: str, *operands: Symbol) -> Symbol:
 
 def tensordot(a: Symbol, b: Symbol, axes: tuple[Sequence[int], Sequence[int]]) -> Symbol:
     first, second = string.ascii_letters[: a.ndim], list(string.ascii_letters[a.ndim :][: b.ndim])
-    for own, other in zip(*axes, strict=True):
-        second[other] = first[own]
+    for axis, other in zip(*axes, strict=True):
+        second[other] = first[axis]
     both = first + "".join(second)
     output = "".join(index for index in both if both.count(index) == 1)
     return contraction([first, "".join(second)], output, a, b)

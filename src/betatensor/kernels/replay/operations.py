@@ -10,7 +10,7 @@ import numpy as np
 from ..transposing import SQUARE
 from . import loops
 from .tape import Unrecordable, axes_over, current, nested
-from .views import Axis, Shape, View, broadcast_shape, broadcast_strides, packed_strides
+from .views import LoopAxis, Shape, View, broadcast_shape, broadcast_strides, packed_strides
 
 
 def copy_into(target: View, source: View) -> None:
@@ -45,7 +45,7 @@ def picked(source: View, positions: Sequence[int], axis: int) -> View:
     listed = View.constant(np.array(positions, np.int64))
     strides = target.strides, source.strides, (0,) * len(shape)
     *outer, inner = axes_over(shape, order, *strides)
-    rows = Axis(len(positions), (target.strides[axis], source.strides[axis], 1))
+    rows = LoopAxis(len(positions), (target.strides[axis], source.strides[axis], 1))
     axes = nested([*outer, rows], inner)
     current.get().add(_copying(target, source), (target, source, listed), axes, max(positions))
     return target
@@ -79,9 +79,9 @@ def elementwise(name: str | float, arguments: Sequence[View], order: Shape | Non
 @functools.lru_cache(maxsize=4096)
 def _elementwise_plan(
     layouts: tuple[tuple[Shape, Shape], ...], order: Shape | None
-) -> tuple[Shape, Shape, list[int], list[Axis]]:
+) -> tuple[Shape, Shape, list[int], list[LoopAxis]]:
     """The result's shape and order, the arguments that vectors cannot read so, and the axes."""
-    shape = broadcast_shape([own for own, _ in layouts])
+    shape = broadcast_shape([lengths for lengths, _ in layouts])
     strides = [broadcast_strides(*layout, shape) for layout in layouts]
     if order is None:
         order = storage_order(max(strides, key=functools.partial(entries_under, shape)))

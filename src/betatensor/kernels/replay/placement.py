@@ -28,7 +28,7 @@ def placed(
     # Buffers of one size first take turns in a few rooms, which are then quick to arrange.
     for buffer, life in lives.items():
         size, in_use = room_for(buffer.size, buffer.dtype), (1 << life.stop) - (1 << life.start)
-        free = (own for own in by_size[size] if not own.in_use & in_use)
+        free = (room for room in by_size[size] if not room.in_use & in_use)
         room = rooms[overwritten[buffer]] if buffer in overwritten else next(free, None)
         if room is None:
             by_size[size].append(room := _Room(size))
@@ -39,7 +39,7 @@ def placed(
     for size in sorted(by_size, reverse=True):
         for room in by_size[size]:
             room.start = _first_gap(room, settled, lowest)
-            bisect.insort(settled, room, key=lambda own: own.start)
+            bisect.insort(settled, room, key=lambda room: room.start)
     end = max((room.start + room.size for room in settled), default=lowest)
     return {buffer: room.start for buffer, room in rooms.items()}, end
 

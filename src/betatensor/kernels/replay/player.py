@@ -1,6 +1,5 @@
 """Running a program: its arena, the addresses in its table, and what goes in and comes out."""
 
-import ctypes
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -12,8 +11,7 @@ from ...threads import pool
 from ..language import code
 from ..running.compiler import compiled, compiled_for_table
 from ..running.memory import Indices, Memory, Opaque, aligned_zeros
-from ..running.parallel import give_way
-from ..running.parallel_loop import Turn, in_turn
+from ..running.parallel import BoundPass
 from . import loops, sharing
 from .forms import Leaf, Packed, Packing, flattened, rebuilt
 from .program import Program, Region, program_for, recorded_setting
@@ -50,12 +48,11 @@ class Replayed:
         packings = tuple([packing for _, packing, _ in arguments])
         players, key = pool.workspace(), (self._function, packings)
         if key not in players:
-            while len(players) >= _MOST_PLAYERS and _memory_held(players) > _LITTLE_MEMORY:
+            while len(players) >= _MOST_PLAYERS and _memory_in_use(players) > _LITTLE_MEMORY:
                 del players[next(iter(players))]
             program = program_for(*key)
-            if program and program.has_pass:  # it seldom alternates with a heavy one
-                for old in [k for k, own in players.items() if own and own.program.is_heavy]:
-                    del players[old]
+            if program and program.has_pass:  # it rarely alternates with a heavy one
+                _drop_heavy(players)
             _, _, data = arguments[0]
             players[key] = Player(program) if program and _pays(program, data) else None
         return players[key]
@@ -66,17 +63,20 @@ class Replayed:
         last = self._last.get(place)
         if last is not None and last[0] is value:
             return last
-        if last is not None and _are_like_arrays(value, last[0]):
-            packing, leaves = last[1], [part for part in value if part is not None]
-        else:
-            leaves = []
-            packing = Packing.of(flattened(value, leaves, recorded_setting))
+        leaves: list[Any] = []
+        packing = Packing.of(flattened(value, leaves, recorded_setting))
         last = self._last[place] = value, packing, leaves
         return last
 
 
-def _memory_held(players: Mapping[Any, "Player | None"]) -> int:
-    return sum(own.program.size + own.data_bytes for own in players.values() if own)
+def _drop_heavy(players: dict[Any, "Player | None"]) -> None:
+    for key, player in list(players.items()):
+        if player and player.program.is_heavy:
+            del players[key]
+
+
+def _memory_in_use(players: Mapping[Any, "Player | None"]) -> int:
+    return sum(player.program.size + player.data_bytes for player in players.values() if player)
 
 
 def _pays(program: Program, data: Sequence[Any]) -> bool:
@@ -88,19 +88,6 @@ def _pays(program: Program, data: Sequence[Any]) -> bool:
     return program.size <= _LARGEST_ARENA and program.copied <= max(_MOST_COPIED, listed)
 
 
-def _are_like_arrays(new: Any, old: Any) -> bool:
-    """A quick test for the commonest change: a flat tuple with other numbers."""
-    if type(new) is not type(old) or not isinstance(new, tuple) or len(new) != len(old):
-        return False
-    for a, b in zip(new, old, strict=False):
-        if type(a) is np.ndarray is type(b):
-            if a.shape != b.shape or a.dtype != b.dtype:
-                return False
-        elif a is not None or b is not None:
-            return False
-    return True
-
-
 class Player:
     def __init__(self, program: Program) -> None:
         self.program, self._memory = program, Memory()
@@ -110,8 +97,8 @@ class Player:
                 self._array(View.constant(buffer.content), start)[...] = buffer.content
         self._inputs = list(map(self._memory_of, program.arguments))
         self._input_arrays = [
-            region.packing.arrays(own)
-            for region, own in zip(program.arguments, self._inputs, strict=True)
+            region.packing.arrays(memory)
+            for region, memory in zip(program.arguments, self._inputs, strict=True)
         ]
         self._readers = list(map(self._reader, program.results))
         self._present: list[Any] = [_UNKNOWN] * (1 + len(program.arguments))  # in the arena
@@ -124,10 +111,9 @@ class Player:
         self._first = self._memory.packed(table, np.int64, table.shape)
         self._launch = self._memory.kernel(compiled(loops.launch, (), loops.Call()))
         if pool.size() > 1:  # for `sharing`; now, so that a larger shape compiles nothing
-            compiled_for_table(loops.play, (), loops.Stretch())
-        self._baton = pool.baton()
+            compiled_for_table(loops.play, (), loops.Segment())
         self._stages: list[Callable[[], object]] = []
-        self._own_data: list[Any] | None = None
+        self._data_copies: list[Any] | None = None
         self.data_bytes = 0
         self._most, self._log = np.zeros((), np.int64), np.empty((0, loops.NOTES))  # of a cycle
 
@@ -157,7 +143,7 @@ class Player:
         memory, log = self._memory, np.empty((most, loops.NOTES))
         (notes, new_state), state = map(self._memory_of, self.program.results), self._inputs[-1]
         call = loops.Cycle(
-            self._stretch(0, len(self._table)),
+            self._segment(0, len(self._table)),
             memory.packed(state, np.uint8, state.shape),
             memory.packed(new_state, np.uint8, state.shape),
             len(state),
@@ -165,7 +151,7 @@ class Player:
             memory.packed(log, np.float64, log.shape),
             memory.scalar(self._most),
         )
-        self._cycle, self._log = self._in_turn(loops.cycle, call), log
+        self._cycle, self._log = _bound(loops.cycle, call), log
 
     def _take(self, arguments: Sequence[_Argument]) -> None:
         for place, (value, _, leaves) in enumerate(arguments):
@@ -177,8 +163,8 @@ class Player:
             elif isinstance(value, Packed):
                 self._inputs[place - 1][:] = value.memory
             else:
-                for own, leaf in zip(self._input_arrays[place - 1], leaves, strict=True):
-                    own[...] = leaf
+                for array, leaf in zip(self._input_arrays[place - 1], leaves, strict=True):
+                    array[...] = leaf
             self._present[place] = value
 
     def _memory_of(self, region: Region) -> NDArray[np.uint8]:
@@ -207,14 +193,14 @@ class Player:
         for symbol, leaf in zip(program.data, data, strict=True):
             if isinstance(symbol, Symbol) and symbol.view.buffer in program.starts:
                 self._array(symbol.view, program.starts[symbol.view.buffer])[...] = leaf
-        if self._own_data is not None:
-            for own, leaf in zip(self._own_data, data, strict=True):
-                if not isinstance(own, Opaque):
-                    own[...] = leaf
+        if self._data_copies is not None:
+            for copy, leaf in zip(self._data_copies, data, strict=True):
+                if not isinstance(copy, Opaque):
+                    copy[...] = leaf
         elif self._stages and self._is_cheap_to_copy(data):
             copies = [leaf if isinstance(leaf, Opaque) else np.array(leaf) for leaf in data]
             self._bind(copies)
-            self._own_data = copies
+            self._data_copies = copies
         else:
             self._bind(data)
 
@@ -227,18 +213,17 @@ class Player:
         """Point the passes at this data. What takes several calls or threads needs Python."""
         program = self.program
         real = {id(symbol): leaf for symbol, leaf in zip(program.data, data, strict=True)}
-        self._stages, self._calls, done = [], list[object](), 0
+        self._stages, self._passes, done = [], list[BoundPass](), 0
         for number, entry in enumerate(program.entries):
             stage = None
             if isinstance(entry, Launch):
                 stage = self._bind_pass(number, entry, real)
             elif number not in program.repeated and (threads := sharing.threads_for(entry)) > 1:
-                self._calls.append(memory := Memory())
-                stage = sharing.shared(self._table[number], threads, memory)
+                stage = sharing.shared(self._table[number], threads)
             if stage is not None:
-                self._stages += [self._in_turn(loops.play, self._stretch(done, number)), stage]
+                self._stages += [_bound(loops.play, self._segment(done, number)), stage]
                 done = number + 1
-        self._stages.append(self._in_turn(loops.play, self._stretch(done, len(program.entries))))
+        self._stages.append(_bound(loops.play, self._segment(done, len(program.entries))))
 
     def _bind_pass(
         self, number: int, entry: Launch, real: dict[int, Any]
@@ -248,24 +233,24 @@ class Player:
         for leaf in entry.leaves:
             if id(leaf) not in real:
                 real[id(leaf)] = self._array(leaf.view, starts[leaf.view.buffer])
-        job = entry.job([real[id(leaf)] for leaf in entry.leaves])
-        if call := entry.kind.single_call(job):
-            self._calls.append(call)
-            self._table[number, 0] = self._launch
-            self._table[number, loops.ADDRESSES + 1 : loops.ADDRESSES + 3] = call.addresses
-            return None
-        total = self._array(entry.total, starts[entry.total.buffer])
-        return functools.partial(_run, entry.kind, job, total)
+        bound = entry.kind.bind(entry.job([real[id(leaf)] for leaf in entry.leaves]))
+        self._passes.append(bound)
+        if bound.single_call is None:
+            total = self._array(entry.total, starts[entry.total.buffer])
+            return functools.partial(_run, bound, total)
+        self._table[number, 0] = self._launch
+        self._table[number, loops.ADDRESSES + 1 : loops.ADDRESSES + 3] = bound.single_call
+        return None
 
-    def _stretch(self, first: int, stop: int) -> loops.Stretch:
+    def _segment(self, first: int, stop: int) -> loops.Segment:
         size = loops.WORD * loops.WORDS
-        return loops.Stretch(self._first + first * size, self._first + stop * size)
-
-    def _in_turn(self, body: code.Body, arguments: Any) -> Callable[[], float]:
-        call = Turn(ctypes.addressof(self._baton), give_way()), arguments
-        return functools.partial(compiled(in_turn, (body,), call), code.flattened(call))
+        return loops.Segment(self._first + first * size, self._first + stop * size)
 
 
-def _run(kind: Any, job: Any, total: NDArray[Any]) -> None:
+def _bound(body: code.Body, arguments: Any) -> Callable[[], float]:
+    return functools.partial(compiled(body, (), arguments), code.flattened(arguments))
+
+
+def _run(bound: BoundPass, total: NDArray[Any]) -> None:
     with np.errstate(all="ignore"):
-        total[...] = kind.run(job)
+        total[...] = bound.run()

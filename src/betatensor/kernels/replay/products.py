@@ -1,6 +1,7 @@
 """Recording reductions and contractions: which axis the vectors run along, and by which loop."""
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -82,9 +83,9 @@ def _plan(shape: Shape, kept: int, summed: Shape, strides: tuple[Shape, ...]) ->
     moving = [axis for axis in range(kept) if shape[axis] > 1]
 
     def copies(inner: int, order: Shape) -> tuple[float, tuple[Shape | None, ...]]:
-        orders = tuple(None if own[inner] in (0, 1) else order for own in strides)
-        moved = (entries_under(shape, own) for own, new in zip(strides, orders, strict=True) if new)
-        return _MOVING * sum(moved), orders
+        orders = tuple(None if steps[inner] in (0, 1) else order for steps in strides)
+        moved = itertools.compress(strides, orders)
+        return _MOVING * sum(entries_under(shape, steps) for steps in moved), orders
 
     last = next((axis for axis in reversed(summed) if shape[axis] > 1), summed[-1])
     cycles, rearranged = copies(last, (*range(kept), *summed))
@@ -94,9 +95,9 @@ def _plan(shape: Shape, kept: int, summed: Shape, strides: tuple[Shape, ...]) ->
         others = [axis for axis in range(kept) if axis != inner]
         cycles, rearranged = copies(inner, (*others, *summed, inner))
         cycles += 0 if inner == moving[-1] else _MOVING * results
-        holders = tuple(bool(own[inner]) for own in strides)
+        holders = tuple(bool(steps[inner]) for steps in strides)
         # In a matrix product, each argument has a kept axis to itself.
-        rows = [a for a in moving if [not own[a] for own in strides] == list(holders)]
+        rows = [a for a in moving if [not steps[a] for steps in strides] == list(holders)]
         is_product = len(strides) == 2 and holders[0] != holders[1] and bool(rows)
         order = (
             (*(a for a in others if a not in rows), *rows, inner)

@@ -199,8 +199,9 @@ def _read_in_step(entry: Instruction) -> list[Buffer]:
     (result, *arguments), inner = (view.buffer for view in entry.operands), entry.axes[-1]
     if entry.loop[0] is not loops.elementwise or inner.length != result.size:
         return []
-    held = [own for own, stride in zip(arguments, inner.strides[1:], strict=True) if not stride]
-    return [own for own in arguments if own.size == result.size and own not in held]
+    steps = zip(arguments, inner.strides[1:], strict=True)
+    broadcast = [buffer for buffer, stride in steps if not stride]
+    return [b for b in arguments if b.size == result.size and b not in broadcast]
 
 
 def _given(leaf: Leaf) -> Symbol | Opaque:

@@ -22,7 +22,7 @@ def threads_for(entry: Entry) -> int:
     return max(1, min(pool.size(), work // _LEAST_WORK))
 
 
-def shared(instruction: NDArray[np.int64], threads: int, memory: Memory) -> Callable[[], float]:
+def shared(instruction: NDArray[np.int64], threads: int) -> Callable[[], float]:
     """Each part is a copy of the `instruction`, which has been checked, for some of its rows."""
     rows = int(instruction[loops.LENGTHS + loops.ROWS])
     size = loops.BLOCK_ROWS * math.ceil(rows / (loops.BLOCK_ROWS * threads))
@@ -31,7 +31,8 @@ def shared(instruction: NDArray[np.int64], threads: int, memory: Memory) -> Call
     parts = np.tile(instruction, (len(edges) - 1, 1))
     parts[:, loops.LENGTHS + loops.ROWS] = np.diff(edges)
     parts[:, loops.ADDRESSES : loops.STRIDES] += edges[:-1, None] * strides
+    memory = Memory()
     firsts = memory.by_part(parts, np.int64, instruction.shape)
-    stretch = loops.Stretch(firsts, firsts + instruction.nbytes)
-    calls = Calls(loops.play, (), stretch, Split(rows, edges, len(parts)))
+    segment = loops.Segment(firsts, firsts + instruction.nbytes)
+    calls = Calls(loops.play, (), segment, Split(rows, edges, len(parts)), memory)
     return lambda: calls.run(())

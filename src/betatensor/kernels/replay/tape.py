@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .views import Axis, Shape, View, merged
+from .views import LoopAxis, Shape, View, merged
 
 OPERANDS = 4  # the result, and up to three arguments
 OUTER_AXES = 2
@@ -28,7 +28,7 @@ class Instruction(NamedTuple):
 
     loop: Loop
     operands: tuple[View, ...]
-    axes: tuple[Axis, ...]
+    axes: tuple[LoopAxis, ...]
     furthest_row: int | None = None  # of the first argument, if the second lists its rows
 
 
@@ -66,32 +66,34 @@ class Tape:
         self,
         loop: Loop,
         operands: tuple[View, ...],
-        axes: Sequence[Axis],
+        axes: Sequence[LoopAxis],
         furthest_row: int | None = None,
     ) -> None:
         """Outer axes beyond those of one instruction are unrolled."""
         if operands[0].buffer.is_given:
             raise Unrecordable("It writes to one of its arguments.")
-        unrolled, own = axes[: -OUTER_AXES - 3], tuple(axes[-OUTER_AXES - 3 :])
+        unrolled, looped = axes[: -OUTER_AXES - 3], tuple(axes[-OUTER_AXES - 3 :])
         for index in itertools.product(*(range(axis.length) for axis in unrolled)):
             moved = operands
             for position, (_, strides) in zip(index, unrolled, strict=True):
                 steps = zip(moved, strides, strict=True)
                 moved = tuple(v._replace(offset=v.offset + position * s) for v, s in steps)
-            self.entries.append(Instruction(loop, moved, own, furthest_row))
+            self.entries.append(Instruction(loop, moved, looped, furthest_row))
 
 
 current: ContextVar[Tape] = ContextVar("tape")
 
 
-def nested(kept: Sequence[Axis], inner: Axis, summed: Axis | None = None) -> list[Axis]:
+def nested(
+    kept: Sequence[LoopAxis], inner: LoopAxis, summed: LoopAxis | None = None
+) -> list[LoopAxis]:
     """The axes of an instruction. The last of `kept` gives the rows."""
-    single = Axis(1, (0,) * len(inner.strides))
+    single = LoopAxis(1, (0,) * len(inner.strides))
     return [*[single] * (OUTER_AXES + 1 - len(kept)), *kept, summed or single, inner]
 
 
 @functools.lru_cache(maxsize=4096)
-def axes_over(shape: Shape, order: Shape, *strides: Shape) -> list[Axis]:
+def axes_over(shape: Shape, order: Shape, *strides: Shape) -> list[LoopAxis]:
     """The loops, at least one, that visit every entry of some operands with axes in this order."""
-    axes = [Axis(shape[axis], tuple(own[axis] for own in strides)) for axis in order]
-    return merged(axes) or [Axis(1, (0,) * len(strides))]
+    axes = [LoopAxis(shape[axis], tuple(steps[axis] for steps in strides)) for axis in order]
+    return merged(axes) or [LoopAxis(1, (0,) * len(strides))]

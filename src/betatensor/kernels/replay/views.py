@@ -1,6 +1,7 @@
 """Arrays as the recorder knows them: shapes and strides over buffers that have no memory yet."""
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -77,23 +78,23 @@ def packed_strides(shape: Shape, order: Shape | None = None) -> Shape:
 
 
 def broadcast_shape(shapes: Sequence[Shape]) -> Shape:
-    count = max(map(len, shapes))
-    return tuple(map(max, zip(*((1,) * (count - len(own)) + own for own in shapes), strict=True)))
+    from_the_last = itertools.zip_longest(*map(reversed, shapes), fillvalue=1)
+    return tuple(map(max, from_the_last))[::-1]
 
 
 @functools.lru_cache(maxsize=4096)
-def broadcast_strides(own: Shape, strides: Shape, shape: Shape) -> Shape:
-    added = len(shape) - len(own)
-    if added < 0 or any(n not in (1, m) for n, m in zip(own, shape[added:], strict=True)):
-        raise ValueError(f"Shape {own} does not broadcast to {shape}.")
-    return (0,) * added + tuple(s if n > 1 else 0 for n, s in zip(own, strides, strict=True))
+def broadcast_strides(old: Shape, strides: Shape, shape: Shape) -> Shape:
+    added = len(shape) - len(old)
+    if added < 0 or any(n not in (1, m) for n, m in zip(old, shape[added:], strict=True)):
+        raise ValueError(f"Shape {old} does not broadcast to {shape}.")
+    return (0,) * added + tuple(s if n > 1 else 0 for n, s in zip(old, strides, strict=True))
 
 
 @functools.lru_cache(maxsize=4096)
-def _reshaped_strides(own: Shape, strides: Shape, shape: Shape) -> Shape | None:
-    if math.prod(own) != math.prod(shape):
-        raise ValueError(f"Shape {own} cannot become {shape}.")
-    runs = merged([Axis(length, (stride,)) for length, stride in zip(own, strides, strict=True)])
+def _reshaped_strides(old: Shape, strides: Shape, shape: Shape) -> Shape | None:
+    if math.prod(old) != math.prod(shape):
+        raise ValueError(f"Shape {old} cannot become {shape}.")
+    runs = merged([LoopAxis(n, (stride,)) for n, stride in zip(old, strides, strict=True)])
     result, left, stride = [], 1, 0
     for length in reversed(shape):
         if left == 1 and length > 1:
@@ -105,20 +106,20 @@ def _reshaped_strides(own: Shape, strides: Shape, shape: Shape) -> Shape | None:
     return tuple(reversed(result))
 
 
-class Axis(NamedTuple):
+class LoopAxis(NamedTuple):
     """One loop over some operands."""
 
     length: int
     strides: Shape  # of each operand
 
 
-def merged(axes: Sequence[Axis]) -> list[Axis]:
+def merged(axes: Sequence[LoopAxis]) -> list[LoopAxis]:
     """The fewest loops that visit the same entries in the same order. The outermost is first."""
-    loops: list[Axis] = []
+    loops: list[LoopAxis] = []
     for length, strides in axes:
         if length == 1:
             continue
         if loops and loops[-1].strides == tuple(stride * length for stride in strides):
             length *= loops.pop().length
-        loops.append(Axis(length, strides))
+        loops.append(LoopAxis(length, strides))
     return loops

@@ -48,7 +48,7 @@ class Reaches(NamedTuple):
     buffer_stops: NDArray[np.int64]
 
 
-class Axis(NamedTuple):
+class StoredAxis(NamedTuple):
     stride: Int = 0
     lookup: Int = 0  # the address of int64 positions, if there are any
 
@@ -56,12 +56,12 @@ class Axis(NamedTuple):
 class Memory:
     """Gives the addresses for some calls, and keeps what lies there alive meanwhile."""
 
-    def __init__(self, seats: int = 1) -> None:
-        self._seats = seats
-        self._held: list[Any] = []
+    def __init__(self, workers: int = 1) -> None:
+        self._workers = workers
+        self._alive: list[Any] = []
 
     def _address(self, array: NDArray[Any]) -> int:
-        self._held.append(array)
+        self._alive.append(array)
         return array.ctypes.data
 
     def packed(self, array: NDArray[Any] | None, dtype: DTypeLike, shape: tuple[int, ...]) -> int:
@@ -94,7 +94,7 @@ class Memory:
             )
         return self.packed(indices.positions, dtype, (count,))
 
-    def stored(self, matrix: Stored, shape: tuple[int, int]) -> tuple[int, Axis, Axis]:
+    def stored(self, matrix: Stored, shape: tuple[int, int]) -> tuple[int, StoredAxis, StoredAxis]:
         """The address and the two axes by which `matrix` is read as one of `shape`."""
         values, axes = matrix.values, []
         _readable(values.dtype)
@@ -102,9 +102,9 @@ class Memory:
             shape, values.shape, values.strides, matrix.lookups, strict=True
         ):
             if lookup is not None:
-                axes.append(Axis(stride, self.indices(lookup, np.int64, wanted, length)))
+                axes.append(StoredAxis(stride, self.indices(lookup, np.int64, wanted, length)))
             elif length in (1, wanted):
-                axes.append(Axis(stride if length > 1 else 0))
+                axes.append(StoredAxis(stride if length > 1 else 0))
             else:
                 raise ValueError(f"A kernel cannot read shape {values.shape} as {shape}.")
         return self._address(values), axes[0], axes[1]
@@ -118,16 +118,16 @@ class Memory:
         return np.where(firsts < stops, self.packed(arena, np.uint8, arena.shape) + firsts, 0)
 
     def kernel(self, kernel: Kernel) -> int:
-        self._held.append(kernel)
+        self._alive.append(kernel)
         return kernel.address
 
     def scratch(self, size: int) -> Int:
-        """For each seat, the address of `size` bytes of zeros, at the start of a cache line."""
-        # The last seat's gap keeps it from the first seat's part of the next allocation.
-        room = rounded_up(size, CACHE_LINE) + (_APART if self._seats > 1 else 0)
-        zeros = np.zeros(self._seats * room + CACHE_LINE, np.uint8)
+        """For each worker, the address of `size` bytes of zeros, at the start of a cache line."""
+        # The last worker's gap keeps it from the first worker's part of the next allocation.
+        room = rounded_up(size, CACHE_LINE) + (_APART if self._workers > 1 else 0)
+        zeros = np.zeros(self._workers * room + CACHE_LINE, np.uint8)
         first = rounded_up(self._address(zeros), CACHE_LINE)
-        return first if self._seats == 1 else first + room * np.arange(self._seats)[:, None]
+        return first if self._workers == 1 else first + room * np.arange(self._workers)[:, None]
 
 
 def _readable(dtype: np.dtype[Any]) -> np.dtype[Any]:

@@ -17,8 +17,8 @@ from ...threads import pool
 from ..language.code import Int, flattened
 from ..language.machine import CACHE_LINE
 from .compiler import Generator, Kernel, compiled, compiled_for_table
-from .memory import aligned_zeros, rounded_up
-from .parallel_loop import Posting, Shift, work_shift
+from .memory import Memory, aligned_zeros, rounded_up
+from .parallel_loop import Batch, Worker, poll_queue
 
 Edges = NDArray[np.int64]
 
@@ -30,7 +30,7 @@ class Split(NamedTuple):
 
     length: int
     edges: Edges  # of the first round's parts
-    seats: int  # the threads that share them
+    workers: int  # the threads that share them
 
     @classmethod
     def of(cls, length: int, unit: int, shortest: int, longest: int, threads: int) -> "Split":
@@ -57,47 +57,48 @@ class Split(NamedTuple):
             yield edges[:-1], edges[1:]
 
 
-class SingleCall(NamedTuple):
-    addresses: tuple[int, int]  # of a kernel, and of its arguments
-    alive: object
+class BoundPass(NamedTuple):
+    """A pass whose arguments point at a job's arrays. It can run whenever their numbers change."""
+
+    run: Callable[[], float]  # fills the job's arrays for results, and returns its total
+    single_call: tuple[int, int] | None  # a kernel and its arguments, if one call does as much
 
 
 class PassKind(NamedTuple):
-    """A job holds the arrays for its results. Its total is returned."""
+    bind: Callable[[Any], BoundPass]
 
-    run: Callable[[Any], float]
-    single_call: Callable[[Any], SingleCall | None]  # None if it takes several calls or threads
+    def run(self, job: Any) -> float:
+        return self.bind(job).run()
 
 
 class Calls:
-    """One call for each part.
-
-    An argument is an integer, an array by seat and by part, or a function that gives one later.
-    """
+    """One call for each part. An argument is an integer, or an array by worker and by part."""
 
     def __init__(
-        self, generator: Generator, settings: tuple[Hashable, ...], arguments: Any, split: Split
+        self,
+        generator: Generator,
+        settings: tuple[Hashable, ...],
+        arguments: Any,
+        split: Split,
+        memory: Memory,
     ) -> None:
+        self._memory = memory  # which the arguments point into
         self._kernel = compiled_for_table(generator, settings, arguments)
         if pool.size() > 1:
-            _shift_kernel()  # now, so that a larger shape compiles nothing
+            _polling_kernel()  # now, so that a larger shape compiles nothing
         leaves = flattened(arguments)
-        self._table = np.empty((split.seats, split.parts, len(leaves)), np.int64)
+        self._table = np.empty((split.workers, split.parts, len(leaves)), np.int64)
         self._table[...] = [leaf if isinstance(leaf, int) else 0 for leaf in leaves]
-        self._late = {place: leaf for place, leaf in enumerate(leaves) if callable(leaf)}
         for place, leaf in enumerate(leaves):
-            if not isinstance(leaf, int) and not callable(leaf):
+            if not isinstance(leaf, int):
                 self._table[..., place] = leaf
 
-    def complete(self, operands: Any) -> None:
-        for place, function in self._late.items():
-            self._table[..., place] = function(operands)
-
-    def single(self, leading: Sequence[Int], *alive: object) -> SingleCall:
-        """The only call, for machine code to make. Its arguments point into what is `alive`."""
-        assert self._table.shape[:2] == (1, 1)
-        self._lead_with(leading)
-        return SingleCall((self._kernel.address, self._table.ctypes.data), (self, *alive))
+    def single(self, rounds: Sequence[Sequence[Int]]) -> tuple[int, int] | None:
+        """The addresses of the kernel and of its arguments, if there is only one call to make."""
+        if len(rounds) > 1 or self._table.shape[:2] != (1, 1):
+            return None
+        self._lead_with(rounds[0])
+        return self._kernel.address, self._table.ctypes.data
 
     def _lead_with(self, leading: Sequence[Int]) -> None:
         for place, leaf in enumerate(leading):
@@ -106,12 +107,12 @@ class Calls:
     def run(self, leading: Sequence[Int]) -> float:
         """Run them all with these as their first arguments, and add up what they return."""
         self._lead_with(leading)
-        seats, parts, _ = self._table.shape
+        workers, parts, _ = self._table.shape
         address, stride = self._table.ctypes.data, self._table.strides[1]
-        if seats == 1:
+        if workers == 1:
             return sum(self._kernel([address + part * stride]) for part in range(parts))
         results = np.zeros(parts)
-        _lead(Posting(self._kernel.address, address, stride, seats, parts, results.ctypes.data))
+        _lead(Batch(self._kernel.address, address, stride, workers, parts, results.ctypes.data))
         return float(results.sum())
 
 
@@ -129,23 +130,23 @@ def gather(stack: NDArray[Any], result: NDArray[Any]) -> None:
         stack.sum(axis=0, out=result)
 
 
-def _lead(posting: Posting) -> None:
-    kernel, own = _shift_kernel(), pool.current()
+def _lead(batch: Batch) -> None:
+    kernel, threads = _polling_kernel(), pool.current()
 
-    def work(seat: int) -> None:
-        board, recall = ctypes.addressof(own.board), ctypes.addressof(own.recall)
-        kernel(flattened(Shift(board, recall, give_way(), seat, posting)))
+    def poll(number: int) -> None:
+        queue, stop_flag = ctypes.addressof(threads.queue), ctypes.addressof(threads.stop_flag)
+        kernel(flattened(Worker(queue, stop_flag, _yield_core(), number, batch)))
 
-    own.summon(work, posting.seats)
-    work(0)
+    threads.start_polling(poll, batch.workers)
+    poll(0)
 
 
-def _shift_kernel() -> Kernel:
-    return compiled(work_shift, (), Shift())
+def _polling_kernel() -> Kernel:
+    return compiled(poll_queue, (), Worker())
 
 
 @functools.cache
-def give_way() -> int | None:
+def _yield_core() -> int | None:
     if sys.platform == "win32":
         return ctypes.cast(ctypes.windll.kernel32.SwitchToThread, ctypes.c_void_p).value
     return ctypes.cast(ctypes.CDLL(None).sched_yield, ctypes.c_void_p).value
