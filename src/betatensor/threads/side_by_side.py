@@ -23,7 +23,6 @@ def side_by_side(
         number = -1
         try:
             with pool.of(1):
-                pool.current().baton = own.baton
                 while not errors:
                     with lock:
                         taken = next(waiting, None)
@@ -34,11 +33,9 @@ def side_by_side(
         except BaseException as error:
             errors[number] = error
             abandon()
-        finally:
-            own.baton.value = 0
 
     own = pool.current()
-    own.clear_board()
+    own.stop_polling()
     jobs = [helper.take(contextvars.copy_context().run, serve) for helper in own.helpers(threads)]
     try:
         serve()

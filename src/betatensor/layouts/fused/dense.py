@@ -9,7 +9,7 @@ from ...backends import Backend, Blocks
 from ...kernels.dense.factored import Factored, padded_length
 from ...kernels.dense.job import DensePass, Edge, is_narrow
 from ...kernels.dense.runner import DENSE
-from ...kernels.running.memory import Indices, Opaque, Stored
+from ...kernels.running.memory import Indices, Stored
 from ...model.contraction import Memo
 from ...model.cut import Cut
 from ..base import PQ
@@ -34,12 +34,11 @@ class FusedTileWalk(NamedTuple):
 
     mask: Stored | None
     weights: Stored | None
-    source: Opaque  # stands for the cells, whose passes can share their set-up
     fused: bool = True
 
     @classmethod
     def of(cls, cells: Cells) -> "FusedTileWalk":
-        return cls(_stored(cells.mask), _stored(cells.weights), Opaque())
+        return cls(_stored(cells.mask), _stored(cells.weights))
 
     def side(self, cut: Cut, side: int, backend: Backend, blocks: Blocks, memo: Memo) -> Any:
         tree = cut.sides[side]
@@ -70,7 +69,6 @@ class FusedTileWalk(NamedTuple):
             return Edge(length, model, partners, list(sums))
 
         dense_pass = DensePass(
-            source=self.source,
             formula=traced(job.formula),
             keeps_both=job.formula.with_q,
             dtype=dtype,
