@@ -54,21 +54,21 @@ def test_a_fit_holds_one_large_arena_at_a_time_and_none_at_its_end(monkeypatch, 
     players, large = watch(monkeypatch, player, "Player"), []
 
     def callback(*_):
-        alive = [own() for own in players if own()]
-        large.append(sum(own.program.size > 2**19 for own in alive))
+        alive = [each() for each in players if each()]
+        large.append(sum(each.program.size > 2**19 for each in alive))
 
     options = {"method": "newton", "max_iter": 6, "tol": 0, "threads": 1}
     bt.cp(rng.random((100, 90, 80)), 10, fuse=True, callback=callback, **options)
     assert len(players) >= 3
     assert set(large) == {1}
-    assert not any(own() for own in players)
+    assert not any(each() for each in players)
 
 
 def test_the_last_loss_is_measured_once_the_steps_arena_is_freed(monkeypatch, rng):
     players, beside, watched = watch(monkeypatch, player, "Player"), [], player.Player
 
     def counting(program):
-        beside.append(sum(own().program.size for own in players if own()))
+        beside.append(sum(each().program.size for each in players if each()))
         return watched(program)
 
     monkeypatch.setattr(player, "Player", counting)
@@ -92,7 +92,7 @@ def test_more_than_a_few_arenas_are_kept_only_if_they_are_small(limit, kept, mon
     with pool.of(1):
         for length in range(1, 13):
             np.testing.assert_array_equal(doubled((), np.ones(length)), np.full(length, 2))
-        assert sum(own() is not None for own in players) == kept
+        assert sum(each() is not None for each in players) == kept
 
 
 def test_a_chain_of_elementwise_operations_needs_one_temporary():
@@ -114,7 +114,7 @@ def test_buffers_share_memory_only_if_their_lives_do_not_meet(seed):
     busiest = 0
     for entry in range(120):
         users = np.zeros(end, int)
-        for buffer in (own for own, life in lives.items() if entry in life):
+        for buffer in (each for each, life in lives.items() if entry in life):
             stop = starts[buffer] + buffer.size * buffer.dtype.itemsize + SLACK
             assert 128 <= starts[buffer] < stop <= end
             users[starts[buffer] : stop] += 1

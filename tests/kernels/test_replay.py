@@ -9,7 +9,7 @@ import betatensor as bt
 
 pytest.importorskip("llvmlite")
 from betatensor.kernels.backend import KernelBackend
-from betatensor.kernels.replay import player, sharing
+from betatensor.kernels.replay import player
 from betatensor.kernels.running.memory import Memory, Reaches
 
 pytestmark = pytest.mark.filterwarnings("ignore:No cell is observed")
@@ -22,8 +22,8 @@ def replays(monkeypatch):
     original, found = player.Replayed.player_for, []
 
     def spy(*arguments):
-        found.append((own := original(*arguments)) is not None)
-        return own
+        found.append((chosen := original(*arguments)) is not None)
+        return chosen
 
     monkeypatch.setattr(player.Replayed, "player_for", spy)
     return found
@@ -78,9 +78,9 @@ def test_random_operations_on_random_views(seed, machine, replays):
     for _ in range(2):  # the second call finds the first one's numbers in the buffers
         array = rng.uniform(0.5, 2, shape).astype(backend.precision)
         expected = random_operations(None, backend, seed, array)
-        for own, wanted in zip(replayed(None, backend, seed, array), expected, strict=True):
-            assert (own.shape, own.dtype) == (wanted.shape, wanted.dtype)
-            np.testing.assert_allclose(own, wanted, rtol=500 * np.finfo(array.dtype).eps)
+        for found, wanted in zip(replayed(None, backend, seed, array), expected, strict=True):
+            assert (found.shape, found.dtype) == (wanted.shape, wanted.dtype)
+            np.testing.assert_allclose(found, wanted, rtol=500 * np.finfo(array.dtype).eps)
     assert replays == [True, True]
 
 
@@ -110,9 +110,9 @@ def product(_, left, right):
     return left @ right
 
 
-@pytest.mark.parametrize("terms", [96, 100, 191, 192, 200, 400])
+@pytest.mark.parametrize("terms", [1, 7, 400])
 @pytest.mark.parametrize("columns", [3, 7, 10, 37])
-def test_a_product_whose_sum_may_go_by_pieces(terms, columns, machine, replays, rng):
+def test_a_product_of_any_width(terms, columns, machine, replays, rng):
     left, right = rng.random((21, terms)), rng.random((terms, columns))
     found = KernelBackend("float64").compile(product)(None, left, right)
     np.testing.assert_allclose(found, left @ right, rtol=1e-13)
@@ -186,29 +186,9 @@ def test_iterations_in_one_call_are_those_that_python_chooses(seed, cycled):
     assert cycled
     assert alone.stop_reason == watched.stop_reason
     np.testing.assert_array_equal(alone.history.loss, watched.history.loss)
-    for own, expected in zip(alone.blocks, watched.blocks, strict=True):
-        np.testing.assert_array_equal(own, expected)
-    assert np.all(np.diff(alone.history.time) > 0)
-
-
-@pytest.mark.parametrize("seed", range(12))
-def test_threads_that_share_a_product_change_no_bit(seed, machine, monkeypatch):
-    rng, original, counts_of_threads = np.random.default_rng(seed), sharing.shared, []
-    x, ranks = positive(tuple(rng.integers(9, 40, 3))), tuple(rng.integers(2, 8, 3))
-    options = {"beta": 1.5, "dtype": rng.choice(["float32", "float64"]), "max_iter": 6, "seed": 0}
-    options |= {"method": rng.choice(["jcomm", "newton"]), "fuse": True, "threads": 3}
-    whole = bt.tucker(x, ranks, **options)
-
-    def spy(instruction, threads):
-        counts_of_threads.append(threads)
-        return original(instruction, threads)
-
-    monkeypatch.setattr(sharing, "shared", spy)
-    monkeypatch.setattr(sharing, "_LEAST_WORK", 1)
-    shared = bt.tucker(x, ranks, **options)
-    assert 3 in counts_of_threads
-    for found, expected in zip(shared.blocks, whole.blocks, strict=True):
+    for found, expected in zip(alone.blocks, watched.blocks, strict=True):
         np.testing.assert_array_equal(found, expected)
+    assert np.all(np.diff(alone.history.time) > 0)
 
 
 def test_auto_turns_to_newton_at_the_same_iteration_either_way(cycled):

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .language.code import Code, Int, Rows, Variable
-from .language.machine import CACHE_LINE
 from .language.values import Value, joined, pieces, total, where
 from .running.compiler import Kernel, compiled
 
@@ -61,8 +60,6 @@ def apply_along_row(
 
     for column in code.range(0, whole, step):
         visit(column, step, ragged=False)
-        # For the call after next, since the next one's last cells may share a line with it.
-        visits.fetch(2 * places.columns + column, step)
     for column in code.range(whole, places.columns, visits.lanes):
         visit(column, visits.lanes, ragged=True)
     return visits.total()
@@ -112,13 +109,6 @@ class Visits:
         if term is not None:
             for piece in pieces(inside(term), self.lanes):
                 self._sums.value += piece
-
-    def fetch(self, column: Value, width: int) -> None:
-        """Bring some cells of the streams' first row into the cache."""
-        for stream, dtype in zip(self._places.streams, self._types.streams, strict=True):
-            if dtype is not None:
-                for lane in range(0, width, CACHE_LINE // dtype.itemsize):
-                    self._code.prefetch(stream.at(0, column + lane, dtype))
 
     def total(self) -> Value:
         return total(self._sums.value.astype(np.float64))

@@ -10,12 +10,11 @@ from ..language.code import Rows
 from ..language.machine import CACHE_LINE
 from ..running.compiler import Kernel, compiled
 from ..running.memory import Memory, Stored, rounded_up
-from ..transposing import SQUARE
 from .factored import Expansion, Factored, Factors, expand, padded_length
 from .job import SHORT_EDGE, DensePass, Edge, Matrix, Pair
 from .loop import Box, Side, Sides, Stream, Walk
 from .products import Blocking
-from .staging import staging_kernel
+from .staging import SQUARE, staging_kernel
 from .tile_loop import tile_kernel
 
 _PANEL_BYTES = 2**19  # of packed sides, which stay in the second-level cache

@@ -1,14 +1,16 @@
 """Copying a tile whose rows are not contiguous into a buffer where they are."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..language.code import Code, Int, Rows, Variable
-from ..language.values import Value
+from ..language.values import Value, joined, minimum
 from ..running.compiler import Kernel, compiled
 from ..running.memory import StoredAxis
-from ..transposing import SQUARE, Transposition, transpose
+
+SQUARE = 4  # the side of those that a transposition turns over in the registers
 
 
 class Staging(NamedTuple):
@@ -31,19 +33,40 @@ def staging_kernel(itemsize: int, step: int) -> Kernel:
 
 def stage(dtype: np.dtype[np.generic], step: int, code: Code, tile: Staging) -> None:
     columns_are_contiguous = (tile.down.stride == dtype.itemsize) & (tile.down.lookup == 0)
-    source = Rows(tile.source, tile.across.stride).below(tile.first_column)
-    target, rows = (
-        tile.buffer.below(0 - tile.first_row),
-        (tile.first_row, tile.first_row + tile.rows),
-    )
-    task = Transposition(source, target, tile.height, tile.columns, *rows)
     lanes = max(SQUARE, step // 2)
-    transposes = columns_are_contiguous & (tile.across.lookup == 0) & task.is_large_enough(lanes)
+    is_large_enough = (tile.height >= SQUARE) & (tile.columns >= lanes)
+    transposes = columns_are_contiguous & (tile.across.lookup == 0) & is_large_enough
     with code.either(transposes) as (by_squares, by_rows):
         with by_squares:
-            transpose(dtype, lanes, code, task)
+            _transpose(dtype, lanes, code, tile)
         with by_rows:
             _copy_rows(dtype, step, code, tile)
+
+
+def _transpose(dtype: np.dtype[np.generic], lanes: int, code: Code, tile: Staging) -> None:
+    """At a ragged edge, the last squares move back over their neighbours, wanted or not."""
+    for wanted_column in code.range(0, tile.columns, lanes):
+        column = minimum(wanted_column, tile.columns - lanes)
+        source = Rows(tile.source, tile.across.stride).below(tile.first_column + column)
+        for wanted_row in code.range(tile.first_row, tile.first_row + tile.rows, SQUARE):
+            row = minimum(wanted_row, tile.height - SQUARE)
+            loaded = [code.load(source.at(k, row, dtype), dtype, SQUARE) for k in range(lanes)]
+            vectors = [joined(loaded[k::SQUARE]) for k in range(SQUARE)]
+            target = tile.buffer.below(row - tile.first_row)
+            for k, vector in enumerate(_transposed_squares(vectors, lanes)):
+                code.store(target.at(k, column, dtype), vector)
+
+
+def _transposed_squares(vectors: Sequence[Value], lanes: int) -> list[Value]:
+    """Four vectors are a row of 4×4 squares. Interleaving them twice transposes each square."""
+
+    def order(*within: int) -> list[int]:
+        return [square + lane for square in range(0, lanes, SQUARE) for lane in within]
+
+    halves = order(0, lanes, 1, lanes + 1), order(2, lanes + 2, 3, lanes + 3)
+    for _ in range(2):
+        vectors = [vectors[i].shuffled(half, vectors[i + 2]) for i in (0, 1) for half in halves]
+    return list(vectors)
 
 
 def _offset(code: Code, axis: StoredAxis, index: Value) -> Value:

@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 CACHE_LINE = 64
-CACHE_BYTES = 2**20  # about a core's second-level cache
 
 
 class Machine(NamedTuple):

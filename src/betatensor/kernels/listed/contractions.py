@@ -3,20 +3,16 @@
 import functools
 import math
 import operator
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..language.code import Code, Int, Variable
-from ..language.machine import CACHE_LINE
-from ..language.values import Value, lane_sums, minimum, total
+from ..language.values import Value, lane_sums, total
 from .nest import Loops
-from .runs import CHUNK
 
 _UNROLLED = 32  # turns
-_CELLS_AHEAD, _RUNS_AHEAD = 12, 2
-_FETCHED_LINES = 16  # the most of a row
 
 Tables = tuple[Int, ...]  # their addresses
 
@@ -26,12 +22,10 @@ class Lookup(NamedTuple):
 
     dtype: str | None  # None for a table with a single row
     is_shared: bool  # by the cells of a run
-    is_far: bool  # whether the table is too large to stay in the cache
 
 
 class Chunk(NamedTuple):
     length: Int
-    reach: Int  # the cells that may be looked at, in this chunk and those after it
     first_run: Int
     run_stop: Int
     stops: Int
@@ -57,7 +51,7 @@ def form_model(
     (chunk, model), dtype, lanes = call, loops.dtype, loops.lanes
     rows, vector_bytes = _Rows(code, loops, lookups, chunk, model.tables), lanes * dtype.itemsize
     tables = range(len(lookups))
-    for cells in rows.runs(read=tables, written={}):
+    for cells in rows.runs(read=tables):
         for cell in cells:
             code.store(model.vectors + cell * vector_bytes, rows.contracted(tables, loops.turning))
     offset = code.load(model.offset, dtype)
@@ -78,16 +72,12 @@ def add_products(
     rows = _Rows(code, loops, lookups, chunk, products.partners)
 
     def add_to_table(target: int, term: Value) -> None:
-        place = rows.place(target)
-        if target in loops.summed_by_lane:
-            place *= loops.lanes
-        elif rows.lanes_of(target) is None:
-            term = total(term)
-        place += products.sums[target]
+        place = products.sums[target] + rows.place(target)
+        term = term if rows.lanes_of(target) else total(term)
         code.store(place, code.load(place, dtype, term.lanes) + term)
 
     partners = [table for table in range(len(lookups)) if targets != (table,)]
-    for cells in rows.runs(read=partners, written={t: products.sums[t] for t in targets}):
+    for cells in rows.runs(read=partners):
         zeros = code.zeros(dtype, loops.lanes)
         run_sums = {entry: Variable(zeros) for entry in rows.entries_in_registers(targets)}
         for cell in cells:
@@ -103,7 +93,6 @@ def add_products(
 
 
 _Entry = tuple[int, ...]  # a table, and a position along each of its loops
-_Touched = Sequence[tuple[int, Int]]  # tables, each with the address of its entries or its sums
 
 
 class _Rows:
@@ -121,51 +110,27 @@ class _Rows:
         self._rows: list[Int] = [0] * len(lookups)
         self._registers: dict[_Entry, Value] = {}
 
-    def runs(self, read: Sequence[int], written: Mapping[int, Int]) -> Iterator[Iterator[Value]]:
-        """A loop over the runs, which gives a loop over each one's cells.
-
-        They fetch later rows of the tables that are `read`, and of the sums at `written`.
-        """
+    def runs(self, read: Sequence[int]) -> Iterator[Iterator[Value]]:
+        """A loop over the runs, which gives a loop over each one's cells."""
         code, chunk = self._code, self._chunk
         start = Variable(code.constant(0))
-        touched = [*written.items(), *((table, self._tables[table]) for table in read)]
-        # Each later chunk has at least one run.
-        runs_ahead = minimum((chunk.reach - 1) // CHUNK, _RUNS_AHEAD)
         for run in code.range(chunk.first_run, chunk.run_stop):
             stop = code.load(chunk.stops + run * 4, np.int32).astype(np.int64)
             self._look_up(run, is_shared=True)
             self._registers = {e: self._loaded(e[0]) for e in self.entries_in_registers(read)}
-            self._fetch(touched, run + runs_ahead, is_shared=True)
-            yield self._cells(start.value, stop, touched)
+            yield self._cells(start.value, stop)
             start.value = stop
 
-    def _cells(self, start: Value, stop: Value, touched: _Touched) -> Iterator[Value]:
+    def _cells(self, start: Value, stop: Value) -> Iterator[Value]:
         for cell in self._code.range(start, stop):
             self._look_up(cell, is_shared=False)
-            later = minimum(cell + _CELLS_AHEAD, self._chunk.reach - 1)
-            self._fetch(touched, later, is_shared=False)
             yield cell
-
-    def _fetch(self, touched: _Touched, number: Value, is_shared: bool) -> None:
-        """Amid scattered reads, a processor does not foresee even the rows that come in order."""
-        loops = self._loops
-        for table, address in touched:
-            if self._lookups[table].is_far and self._lookups[table].is_shared == is_shared:
-                entries = math.prod(loops.lengths[loop] for loop in loops.of_table(table))
-                size = entries * loops.dtype.itemsize
-                row = address + self._row(table, number) * size
-                for line in range(0, min(size, _FETCHED_LINES * CACHE_LINE), CACHE_LINE):
-                    self._code.prefetch(row + line, level=1)
 
     def _look_up(self, number: Value, is_shared: bool) -> None:
         for table, lookup in enumerate(self._lookups):
             if lookup.dtype is not None and lookup.is_shared == is_shared:
-                self._rows[table] = self._row(table, number)
-
-    def _row(self, table: int, number: Value) -> Value:
-        dtype = np.dtype(self._lookups[table].dtype)
-        place = self._chunk.rows[table] + number * dtype.itemsize
-        return self._code.load(place, dtype).astype(np.int64)
+                place = self._chunk.rows[table] + number * np.dtype(lookup.dtype).itemsize
+                self._rows[table] = self._code.load(place, lookup.dtype).astype(np.int64)
 
     def entries_in_registers(self, tables: Iterable[int]) -> Iterator[_Entry]:
         """Visit each entry of those tables' rows that a run shares, unless the rows are long."""

@@ -11,7 +11,6 @@ import numpy as np
 
 from ..formula_loop import Places
 from ..language.code import Code, Int, Rows, Variable
-from ..language.machine import CACHE_LINE
 from ..language.values import Value, minimum
 from .contractions import Chunk, Modelling, Multiplying, Tables
 from .runs import CHUNK
@@ -45,10 +44,9 @@ def walk_cells(tables: int, code: Code, walk: ListedWalk) -> Value:
     result = Variable(code.zeros(np.float64))
     for first in code.range(walk.first, walk.stop, CHUNK):
         count, runs = minimum(walk.stop - first, CHUNK), walk.firsts + first // CHUNK * 8
-        _fetch_lookups(code, walk, first + 2 * CHUNK)
         rows = tuple(lookup.below(first).address for lookup in walk.rows)
         first_run, run_stop = (code.load(runs + place, np.int64) for place in (0, 8))
-        chunk = Chunk(count, walk.stop - first, first_run, run_stop, walk.stops, rows)
+        chunk = Chunk(count, first_run, run_stop, walk.stops, rows)
         p, q = (kept.values.below(first) for kept in walk.kept)
         with code.when(walk.modelling != 0):
             code.call_at(walk.modelling, (chunk, walk.model))
@@ -60,10 +58,3 @@ def walk_cells(tables: int, code: Code, walk: ListedWalk) -> Value:
                 products = Multiplying(values.address, kept.partners, kept.sums)
                 code.call_at(kept.kernel, (chunk, products))
     return result.value
-
-
-def _fetch_lookups(code: Code, walk: ListedWalk, first: Value) -> None:
-    for lookup in walk.rows:
-        start, stop = lookup.below(first).address, lookup.below(first + CHUNK).address
-        for line in code.range(start, stop, CACHE_LINE):
-            code.prefetch(line)

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from ...threads import pool
 from ..formula_loop import Formula, Signature, row_kernel, types_of
 from ..language.code import Rows
-from ..language.machine import CACHE_BYTES
 from ..running.compiler import compiled
 from ..running.memory import Memory, rounded_up
 from ..running.parallel import BoundPass, Calls, PassKind, Split, by_part, gather
@@ -66,7 +65,10 @@ class _ListedCalls:
 
     def __init__(self, job: ListedPass) -> None:
         self._job, self._tables = job, range(len(job.runs.rows))
-        self._lookups = tuple(map(self._lookup, self._tables))
+        self._lookups = tuple(
+            Lookup(None if rows is None else rows.positions.dtype.name, is_shared)
+            for rows, is_shared in zip(job.runs.rows, job.runs.shared, strict=True)
+        )
         self._results = {
             (k, table): result
             for k, sums in enumerate(job.sums)
@@ -74,13 +76,6 @@ class _ListedCalls:
             if result is not None
         }
         self._split = self._split_for(sum(result.size for result in self._results.values()))
-
-    def _lookup(self, table: int) -> Lookup:
-        job = self._job
-        rows, is_shared = job.runs.rows[table], job.runs.shared[table]
-        is_large = math.prod(job.nests[0].shape(table)) * job.dtype.itemsize > CACHE_BYTES
-        index_type = None if rows is None else rows.positions.dtype.name
-        return Lookup(index_type, is_shared, is_large and rows is not None)
 
     def bound(self) -> BoundPass:
         if self._split.parts > 1:  # their sums are large, so they last only for a run
@@ -169,10 +164,7 @@ class _ListedCalls:
             memory.kernel(compiled(add_products, (nest.loops, self._lookups, targets), example)),
             values,
             self._addresses(memory, nest, partners),
-            tuple(
-                memory.by_part(sums.get((k, t)), job.dtype, nest.shape_of_sums(t))
-                for t in self._tables
-            ),
+            tuple(memory.by_part(sums.get((k, t)), job.dtype, nest.shape(t)) for t in self._tables),
         )
 
     def _addresses(self, memory: Memory, nest: Nest, matrices: Matrices) -> tuple[int, ...]:
@@ -187,7 +179,7 @@ class _ListedCalls:
 
     @property
     def _chunk(self) -> Chunk:
-        return Chunk(0, 0, 0, 0, 0, self._no_tables)
+        return Chunk(0, 0, 0, 0, self._no_tables)
 
 
 def _stream(memory: Memory, values: Vector | None, length: int) -> Rows:

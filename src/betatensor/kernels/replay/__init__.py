@@ -2,7 +2,6 @@
 
 1. `recorder` runs the function on symbols, and `operations` and `products` put each on the `tape`.
 2. `program` gives the tape's buffers their places, and makes a table of its instructions.
-3. `player` gives a program memory, and runs it by the machine code of `loops`. With
-   `sharing`, the fit's threads divide its large products.
+3. `player` gives a program memory, and runs it by the machine code of `loops`.
 4. `cycles` runs one again and again, on the state that it returns.
 """

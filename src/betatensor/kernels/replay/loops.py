@@ -14,9 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..language import elementary
-from ..language.code import Code, Int, Rows, Variable
+from ..language.code import Code, Int, Variable
 from ..language.values import Value, intrinsic, maximum, minimum, total, where
-from ..transposing import SQUARE, Transposition, transpose
 from .tape import OPERANDS, OUTER_AXES
 
 SLACK = 256
@@ -34,7 +33,7 @@ WORDS = STRIDES + AXES * OPERANDS
 # The notes on a turn of a cycle: whether it is void, whether it is the last, and its figures.
 NOTES, FIGURES = 8, slice(2, 4)
 
-BLOCK_ROWS, _BLOCK_TERMS = 4, 96  # of a matrix product; a long sum goes by pieces that stay cached
+_BLOCK_ROWS = 4  # of a matrix product
 
 Dtype = np.dtype[Any]
 
@@ -181,26 +180,6 @@ def elementwise(name: str | float, dtype: Dtype, code: Code, call: Call) -> None
 
 def copy(to_type: Dtype, from_type: Dtype, code: Code, call: Call) -> None:
     """With any strides, and exactly. A second argument lists the rows to take."""
-    if to_type != from_type or to_type.kind != "f":
-        _copy_by_rows(to_type, from_type, code, call)
-        return
-    words, lanes = _Words(code, call.instruction), max(SQUARE, code.machine.lanes(to_type))
-    (to_down, from_down, *_), (to_across, from_across, *_) = map(words.strides, (ROWS, INNER))
-    (target, source, listed, _), height = call.addresses, words.length(ROWS)
-    matrices = Rows(source, from_across), Rows(target, to_down)
-    task = Transposition(*matrices, height, words.length(INNER), 0, height)
-    is_turned = (from_down == to_type.itemsize) & (to_across == to_type.itemsize) & (listed == 0)
-    with code.either(is_turned & task.is_large_enough(SQUARE)) as (by_squares, by_rows):
-        with by_squares, code.either(task.is_large_enough(lanes)) as (wide, narrow):
-            with wide:
-                transpose(to_type, lanes, code, task)
-            with narrow:
-                transpose(to_type, SQUARE, code, task)
-        with by_rows:
-            _copy_by_rows(to_type, from_type, code, call)
-
-
-def _copy_by_rows(to_type: Dtype, from_type: Dtype, code: Code, call: Call) -> None:
     words, lanes = _Words(code, call.instruction), code.machine.step(np.float64)
     length, (to_stride, from_stride, *_) = words.length(INNER), words.strides(INNER)
     is_plain = (from_stride == from_type.itemsize) | (from_stride == 0)
@@ -294,58 +273,33 @@ def matrix_product(dtype: Dtype, code: Code, call: Call) -> None:
     with code.either(words.length(INNER) <= lanes) as (narrow, wide):
         with narrow, code.either(words.length(INNER) <= lanes // 2) as (half, whole):
             with half:  # many processors take a whole vector in two turns
-                _multiply_in_blocks(dtype, code, call, 2 * BLOCK_ROWS, lanes // 2)
+                _multiply_in_blocks(dtype, code, call, 2 * _BLOCK_ROWS, lanes // 2)
             with whole:
-                _multiply_in_blocks(dtype, code, call, 2 * BLOCK_ROWS, lanes)
+                _multiply_in_blocks(dtype, code, call, 2 * _BLOCK_ROWS, lanes)
         with wide:
-            _multiply_in_blocks(dtype, code, call, BLOCK_ROWS, 2 * lanes)
+            _multiply_in_blocks(dtype, code, call, _BLOCK_ROWS, 2 * lanes)
 
 
 def _multiply_in_blocks(dtype: Dtype, code: Code, call: Call, height: int, lanes: int) -> None:
     words = _Words(code, call.instruction)
     rows, length = words.length(ROWS), words.length(INNER)
     terms, (_, left_step, right_step, _) = words.length(SUMMED), words.strides(SUMMED)
-    end = words.moved(call.addresses, ROWS, rows - 1)[0] + length * dtype.itemsize
-
-    # A short second piece would not be worth another trip through the left operand.
-    is_one_piece = terms < 2 * _BLOCK_TERMS
-    piece = where(is_one_piece, terms, _BLOCK_TERMS)
-    # Each term fetches an even share of the left's later rows, or else of the right's next piece.
-    across, down = (length + (lanes - 1)) // lanes, (rows + (height - 1)) // height
-    pace = where(is_one_piece, height * left_step, right_step // down) // across
-    for first_term in code.range(0, terms, piece):
-        addresses = words.moved(call.addresses, SUMMED, first_term)
-        ahead = Variable(addresses[2] + piece * right_step)
-        for top in code.range(0, rows, height):
-            # Past the last row, that row is made again.
-            block = [minimum(top + row, rows - 1) for row in range(height)]
-            corners = [words.moved(addresses, ROWS, row) for row in block]
-            later_rows = words.moved(addresses, ROWS, top + 3 * height)[1]
-            ahead.value = where(is_one_piece, later_rows, ahead.value)
-            for first in code.range(0, length, lanes):
-                results = [corner[0] + first * dtype.itemsize for corner in corners]
-                sums = [Variable(code.zeros(dtype, lanes)) for _ in block]
-                offset = Variable(code.constant(0))
-                right = Variable(addresses[2] + first * dtype.itemsize)
-                # Counting up to 0 needs no register for the end.
-                for _ in code.range(0 - minimum(terms - first_term, piece), 0):
-                    vector = code.load(right.value, dtype, lanes)
-                    for row_sum, (_, left, *_) in zip(sums, corners, strict=True):
-                        row_sum.value += code.load(left + offset.value, dtype) * vector
-                    code.prefetch(ahead.value)
-                    ahead.value += pace
-                    offset.value = code.opaque(offset.value + left_step)
-                    right.value += right_step
-                with code.when(first_term != 0):
-                    for row_sum, result in zip(sums, results, strict=True):
-                        row_sum.value += code.load(result, dtype, lanes)
-                for row_sum, result in zip(sums, results, strict=True):
-                    # Past the last row, another thread may be writing.
-                    with code.either(result + lanes * dtype.itemsize > end) as (last, earlier):
-                        with last:
-                            code.store(result, row_sum.value, length - first)
-                        with earlier:
-                            _store_exactly(code, result, row_sum.value, length - first)
+    for top in code.range(0, rows, height):
+        # Past the last row, that row is made again.
+        block = [minimum(top + row, rows - 1) for row in range(height)]
+        corners = [words.moved(call.addresses, ROWS, row) for row in block]
+        for first in code.range(0, length, lanes):
+            sums = [Variable(code.zeros(dtype, lanes)) for _ in block]
+            offset = Variable(code.constant(0))
+            right = Variable(call.addresses[2] + first * dtype.itemsize)
+            for _ in code.range(0 - terms, 0):  # counting up to 0 needs no register for the end
+                vector = code.load(right.value, dtype, lanes)
+                for row_sum, (_, left, *_) in zip(sums, corners, strict=True):
+                    row_sum.value += code.load(left + offset.value, dtype) * vector
+                offset.value += left_step
+                right.value += right_step
+            for row_sum, (result, *_) in zip(sums, corners, strict=True):
+                _store_exactly(code, result + first * dtype.itemsize, row_sum.value, length - first)
 
 
 def _store_exactly(code: Code, address: Value, vector: Value, count: Value) -> None:

@@ -7,18 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from ..transposing import SQUARE
 from . import loops
 from .tape import Unrecordable, axes_over, current, nested
 from .views import LoopAxis, Shape, View, broadcast_shape, broadcast_strides, packed_strides
+
+_SHORT_ROW = 4
 
 
 def copy_into(target: View, source: View) -> None:
     strides = target.strides_as(target.shape), source.strides_as(target.shape)
     *outer, inner = axes_over(target.shape, storage_order(strides[0]), *strides)
-    if inner.strides[1] > 1:  # a transposition needs rows that are contiguous in the source
+    if inner.strides[1] > 1:  # the next row then reads the same lines of the source
         outer.sort(key=lambda axis: axis.strides[1] == 1)
-    if outer and inner.length < min(SQUARE, outer[-1].length):  # it would be mostly overhead
+    if outer and inner.length < min(_SHORT_ROW, outer[-1].length):  # it would be mostly overhead
         outer[-1], inner = inner, outer[-1]
     current.get().add(_copying(target, source), (target, source), nested(outer, inner))
 

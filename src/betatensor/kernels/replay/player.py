@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from ...threads import pool
 from ..language import code
-from ..running.compiler import compiled, compiled_for_table
+from ..running.compiler import compiled
 from ..running.memory import Indices, Memory, Opaque, aligned_zeros
 from ..running.parallel import BoundPass
-from . import loops, sharing
+from . import loops
 from .forms import Leaf, Packed, Packing, flattened, rebuilt
 from .program import Program, Region, program_for, recorded_setting
 from .symbol import Symbol
@@ -110,8 +110,6 @@ class Player:
         table[:, loops.ADDRESSES : loops.STRIDES] = addresses
         self._first = self._memory.packed(table, np.int64, table.shape)
         self._launch = self._memory.kernel(compiled(loops.launch, (), loops.Call()))
-        if pool.size() > 1:  # for `sharing`; now, so that a larger shape compiles nothing
-            compiled_for_table(loops.play, (), loops.Segment())
         self._stages: list[Callable[[], object]] = []
         self._data_copies: list[Any] | None = None
         self.data_bytes = 0
@@ -215,12 +213,7 @@ class Player:
         real = {id(symbol): leaf for symbol, leaf in zip(program.data, data, strict=True)}
         self._stages, self._passes, done = [], list[BoundPass](), 0
         for number, entry in enumerate(program.entries):
-            stage = None
-            if isinstance(entry, Launch):
-                stage = self._bind_pass(number, entry, real)
-            elif number not in program.repeated and (threads := sharing.threads_for(entry)) > 1:
-                stage = sharing.shared(self._table[number], threads)
-            if stage is not None:
+            if isinstance(entry, Launch) and (stage := self._bind_pass(number, entry, real)):
                 self._stages += [_bound(loops.play, self._segment(done, number)), stage]
                 done = number + 1
         self._stages.append(_bound(loops.play, self._segment(done, len(program.entries))))
