@@ -9,7 +9,6 @@ from ...backends import Array, Backend, Blocks
 from ...divergence import Powered
 from ...kernels.language.machine import Machine
 from ...kernels.listed.nest import Nest, Table
-from ...kernels.listed.ordering import order_by_blocks
 from ...kernels.listed.runner import LISTED, Evaluation, ListedPass, padded_length
 from ...kernels.listed.runs import Runs
 from ...kernels.running.compiler import host
@@ -29,8 +28,6 @@ class FusedListedWalk(NamedTuple):
     def reordering(
         cls, sampling: Sampling, lookups: Lookups, x: Array, weights: Array | None
     ) -> "FusedListedWalk":
-        """The walk over these cells, whose arrays it may put in a better order."""
-        order_by_blocks(lookups, [table.shape for table in sampling.tables], x, weights)
         return cls(Runs.of(lookups))
 
     def table(
@@ -66,7 +63,7 @@ class FusedListedWalk(NamedTuple):
             )
         sums = [
             [
-                backend.allocate(nest.shape_of_sums(g), dtype, zeroed=True)
+                backend.allocate(nest.shape(g), dtype, zeroed=True)
                 if partners and g in job.wanted
                 else None
                 for g in range(len(self.runs.rows))
@@ -81,7 +78,7 @@ class FusedListedWalk(NamedTuple):
         p, q = (own[:count] if job.is_reused and own is not None else None for own in vectors)
         powered = job.known or Powered(p, q, total if job.formula.with_loss else None)
         products = (
-            partners and [nest.unpadded(backend, g, own[g]) for g in job.wanted]
+            partners and [nest.unpadded(g, own[g]) for g in job.wanted]
             for nest, partners, own in zip(nests, job.partners, sums, strict=True)
         )
         return Contracted(powered, PQ(*products))
