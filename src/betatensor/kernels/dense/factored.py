@@ -1,6 +1,5 @@
 """A long side whose last contraction is made inside the loop, so that it never exists whole."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,16 +56,16 @@ def expand(dtype: np.dtype[Any], code: Code, call: Expansion) -> None:
     stop, rank = stretch.first + stretch.length, stretch.rank
     table = Rows(factors.table, factors.runs * dtype.itemsize)
     runs = stretch.first // factors.run, (stop - 1) // factors.run + 1
-    for block, count in _in_blocks(code, code.constant(0), rank, _COMPONENTS):
+    for block in code.range(0, rank, _COMPONENTS):
         # Past the rank, the last component is made again.
-        components = [minimum(block + r, rank - 1) for r in range(count)]
+        components = [minimum(block + r, rank - 1) for r in range(_COMPONENTS)]
         for i in code.range(*runs):
             start = i * factors.run
             first, last = maximum(stretch.first - start, 0), minimum(stop - start, factors.run)
             entries = [table.at(r, i, dtype) for r in components]
             targets = [stretch.packed.at(r, start - stretch.first, dtype) for r in components]
-            for k, lanes in _in_blocks(code, first, last, step):
-                sums = _sums(dtype, code, call, entries, table.stride * rank, k, lanes)
+            for k in code.range(first, last, step):
+                sums = _sums(dtype, code, call, entries, table.stride * rank, k)
                 for target, vector in zip(targets, sums, strict=True):
                     code.store(target + k * dtype.itemsize, vector)
     for component in code.range(0, rank):
@@ -76,26 +75,11 @@ def expand(dtype: np.dtype[Any], code: Code, call: Expansion) -> None:
         code.prefetch(table.at(row, coming, dtype))
 
 
-def _in_blocks(code: Code, start: Value, stop: Value, size: int) -> Iterator[tuple[Value, int]]:
-    """Each block's start and size, a power of two. The last is half as large if that is enough."""
-    rest = start + ((stop - start + (size // 2 - 1)) & -size)
-    for first in code.range(start, rest, size):
-        yield first, size
-    with code.when(rest < stop):
-        yield rest, size // 2
-
-
 def _sums(
-    dtype: np.dtype[Any],
-    code: Code,
-    call: Expansion,
-    entries: list[Int],
-    stride: Int,
-    k: Value,
-    lanes: int,
+    dtype: np.dtype[Any], code: Code, call: Expansion, entries: list[Int], stride: Int, k: Value
 ) -> list[Value]:
     """For some `entries` of the table, which lie `stride` apart along c, a vector from `k` on."""
-    factor, inner = call.stretch.side, call.factors.inner
+    factor, inner, lanes = call.stretch.side, call.factors.inner, code.machine.step(dtype)
     sums = [Variable(code.zeros(dtype, lanes)) for _ in entries]
     # Addresses advance by additions: LLVM would leave each multiplication in the loop.
     offset = Variable(code.constant(0))

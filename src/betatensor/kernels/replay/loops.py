@@ -271,11 +271,8 @@ def matrix_product(dtype: Dtype, code: Code, call: Call) -> None:
     """The first argument varies with the rows, and the second along the inner axis."""
     words, lanes = _Words(code, call.instruction), code.machine.lanes(dtype)
     with code.either(words.length(INNER) <= lanes) as (narrow, wide):
-        with narrow, code.either(words.length(INNER) <= lanes // 2) as (half, whole):
-            with half:  # many processors take a whole vector in two turns
-                _multiply_in_blocks(dtype, code, call, 2 * _BLOCK_ROWS, lanes // 2)
-            with whole:
-                _multiply_in_blocks(dtype, code, call, 2 * _BLOCK_ROWS, lanes)
+        with narrow:
+            _multiply_in_blocks(dtype, code, call, 2 * _BLOCK_ROWS, lanes)
         with wide:
             _multiply_in_blocks(dtype, code, call, _BLOCK_ROWS, 2 * lanes)
 
