@@ -234,15 +234,51 @@ def test_blocks_that_were_handed_out_never_change(model, method, backend, replay
     "function",
     [
         lambda _, backend, a: a * 2 if backend.xp.sum(a) > 0 else a,
-        lambda _, backend, a: backend.xp.flip(backend.xp.flip(a)) * 2,
         lambda _, backend, a: (a[::-1] * 2)[::-1],
     ],
-    ids=["a branch", "an unknown function", "a reversed slice"],
+    ids=["a branch", "a reversed slice"],
 )
 def test_what_cannot_be_recorded_runs_as_array_operations(function, replays):
     backend, array = KernelBackend("float64"), positive()
     np.testing.assert_array_equal(backend.compile(function)(None, backend, array), 2 * array)
     assert replays == [False]
+
+
+@pytest.mark.parametrize(
+    ("function", "error"),
+    [
+        (lambda _, backend, a: backend.xp.log1p(a), AttributeError),
+        (lambda _, backend, a: np.log1p(a), TypeError),
+    ],
+)
+def test_a_function_that_the_recorder_lacks_is_an_error(function, error):
+    need_kernels()
+    backend = KernelBackend("float64")
+    with pytest.raises(error, match=r"log1p|ufunc"):
+        backend.compile(function)(None, backend, positive())
+
+
+@pytest.mark.parametrize("method", ["jcomm", "bcomm", "hals", "newton"])
+@pytest.mark.parametrize("layout", ["dense", "sparse"])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"l1": 0.05}, {"ridge": 0.05}, {"fixed": {1: [0]}}, {"fixed": {1: True}, "l1": 0.05}],
+    ids=["plain", "l1", "ridge", "a fixed column", "a fixed factor"],
+)
+def test_every_method_records(model, method, layout, options, monkeypatch):
+    need_kernels()
+    original, programs = player.program_for, []
+
+    def spy(*arguments):
+        programs.append(original(*arguments))
+        return programs[-1]
+
+    monkeypatch.setattr(player, "program_for", spy)
+    x, beta = counts((9, 8, 7), mean=2), 2 if method == "hals" else 1
+    options = options | {"init": start_for(model, x.shape, 2), "max_iter": 30, "tol": 0}
+    getattr(bt, model)(x, 2, method=method, beta=beta, layout=layout, fuse=True, **options)
+    assert None not in programs
+    assert any(program.has_pass for program in programs)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """How threads share a pass: each part once, by one worker, and none left behind."""
 
+import _thread
+import signal
 import threading
 
 import numpy as np
@@ -82,6 +84,41 @@ def test_no_helper_outlives_a_fit_that_fails():
         bt.cp(positive((300, 20, 20)), 2, fuse=True, threads=3, callback=callback)
     assert during > before
     assert set(threading.enumerate()) == before
+
+
+@pytest.mark.parametrize("has_begun", [False, True])
+def test_an_interrupt_while_a_helper_starts_leaves_no_thread(has_begun, monkeypatch):
+    before, start = set(threading.enumerate()), threading.Thread.start
+
+    def interrupted(thread):
+        if has_begun:
+            start(thread)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(threading.Thread, "start", interrupted)
+    with pytest.raises(KeyboardInterrupt), pool.of(2):
+        pool.share_out(list, "ab")
+    assert set(threading.enumerate()) == before
+
+
+def test_an_interrupt_that_wakes_no_lock_ends_a_wait():
+    """As on Windows: `interrupt_main` only leaves a note, which Python reads between two waits."""
+    done = threading.Event()
+
+    def work(items):
+        if list(items) == ["b"]:
+            threading.Timer(0.2, _thread.interrupt_main).start()
+            ended_by_the_test.append(done.wait(60))
+
+    ended_by_the_test, usual = [], signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pool.of(2):
+            with pytest.raises(KeyboardInterrupt):
+                pool.share_out(work, "ab")
+            done.set()
+    finally:
+        signal.signal(signal.SIGINT, usual)
+    assert ended_by_the_test == [True]
 
 
 def test_after_an_interrupt_no_thread_takes_more_work():

@@ -40,10 +40,10 @@ def recorded_setting(value: Any) -> Any:
 
 @functools.lru_cache(maxsize=128)
 def program_for(function: Callable[..., Any], packings: tuple[Packing, ...]) -> "Program | None":
-    """None if the function cannot be recorded. The array path then reports any real fault."""
+    """None if the function is `Unrecordable`. Any other error is a fault, and must be seen."""
     try:
         return Program(function, packings)
-    except (Unrecordable, AttributeError, TypeError):
+    except Unrecordable:
         return None
 
 
