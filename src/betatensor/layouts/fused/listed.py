@@ -9,6 +9,7 @@ from ...backends import Array, Backend, Blocks
 from ...divergence import Powered
 from ...kernels.language.machine import Machine
 from ...kernels.listed.nest import Nest, Table
+from ...kernels.listed.ordering import order_by_blocks
 from ...kernels.listed.runner import LISTED, Evaluation, ListedPass, padded_length
 from ...kernels.listed.runs import Runs
 from ...kernels.running.compiler import host
@@ -28,6 +29,8 @@ class FusedListedWalk(NamedTuple):
     def reordering(
         cls, sampling: Sampling, lookups: Lookups, x: Array, weights: Array | None
     ) -> "FusedListedWalk":
+        """The walk over these cells, whose arrays it may put in a better order."""
+        order_by_blocks(lookups, [table.shape for table in sampling.tables], x, weights)
         return cls(Runs.of(lookups))
 
     def table(
