@@ -207,9 +207,9 @@ class Code(Emitter):
     def _word(self, address: Value) -> Any:
         return self._pointer(address, ir.IntType(64))
 
-    def prefetch(self, address: Value, level: int = 2) -> None:
-        """A hint to bring data into that level of the cache. It cannot fault, at any address."""
-        registers = [self._pointer(address, ir.IntType(8)), _I32(0), _I32(4 - level), _I32(1)]
+    def prefetch(self, address: Value) -> None:
+        """A hint to bring data into the second-level cache. It cannot fault, at any address."""
+        registers = [self._pointer(address, ir.IntType(8)), _I32(0), _I32(2), _I32(1)]
         self.invoke("llvm.prefetch.p0i8", ir.VoidType(), registers)
 
 
