@@ -8,10 +8,8 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from . import x86
 from .code import Variable
@@ -137,7 +135,9 @@ def _series(
     x: Value, coefficient: Callable[[int], float], low: float, high: float, scale: float = 1.0
 ) -> Value:
     """`scale` times a power series, to about the last place for `x` from `low` to `high`."""
-    terms = _economised(coefficient, low, high, float(np.finfo(x.dtype).eps) * 1.1)
+    reach, allowed = max(-low, high), 1.1 * float(np.finfo(x.dtype).eps) * coefficient(0)
+    count = next(n for n in itertools.count() if abs(coefficient(n)) * reach**n < allowed / 100)
+    terms = _economised(tuple(map(coefficient, range(count))), low, high, allowed)
     *others, highest = (scale * term for term in terms)
     result = x.code.constant(highest, x.dtype)
     for term in reversed(others):
@@ -145,22 +145,10 @@ def _series(
     return result
 
 
-def _economised(
-    coefficient: Callable[[int], float], low: float, high: float, precision: float
-) -> list[float]:
-    """Chebyshev's economisation: trade the highest term for lower ones while that does not show."""
-    reach, allowed = max(-low, high), precision * coefficient(0)
-    count = next(n for n in itertools.count() if abs(coefficient(n)) * reach**n < allowed / 100)
-    terms = np.array([coefficient(n) for n in range(count)])
-    while True:
-        chebyshev = _chebyshev(len(terms) - 1, low, high)
-        error = terms[-1] / chebyshev[-1]  # as a Chebyshev polynomial stays within ±1
-        if abs(error) > allowed:
-            return terms.tolist()
-        terms = (terms - error * chebyshev)[:-1]
-
-
 @functools.cache
-def _chebyshev(degree: int, low: float, high: float) -> NDArray[Any]:
-    basis = np.polynomial.Chebyshev.basis(degree, [low, high])  # NumPy imports that on first use
-    return basis.convert(kind=np.polynomial.Polynomial).coef
+def _economised(terms: tuple[float, ...], low: float, high: float, allowed: float) -> list[float]:
+    """Chebyshev's economisation: trade the highest terms for lower ones where that is `allowed`."""
+    chebyshev = np.polynomial.Chebyshev.cast(np.polynomial.Polynomial(terms), [low, high])
+    kept = chebyshev.trim(allowed)  # as a Chebyshev polynomial stays within ±1
+    shortened = terms - np.polynomial.Polynomial.cast(chebyshev - kept)
+    return shortened.coef[: len(kept)].tolist()

@@ -3,9 +3,7 @@
 import dataclasses
 import functools
 import hashlib
-import os
 import sys
-from collections.abc import Iterator
 from pathlib import Path
 from types import FunctionType
 from typing import Any
@@ -59,18 +57,10 @@ def _source_digest() -> str | None:
     None if the files are not the code that runs, as in a frozen program or after an upgrade.
     """
     try:
-        files = sorted(_python_files(str(_SOURCE)))
+        found = {str(path): path.stat() for path in _SOURCE.rglob("*.py")}
     except OSError:
         return None
+    files = sorted((name, s.st_size, s.st_mtime, s.st_ctime) for name, s in found.items())
     if not files or max(max(times) for _, _, *times in files) > IMPORT_TIME:
         return None
     return hashlib.sha256(repr(files).encode()).hexdigest()
-
-
-def _python_files(folder: str) -> Iterator[tuple[str, int, float, float]]:
-    for entry in list(os.scandir(folder)):
-        if entry.name.endswith(".py"):
-            status = entry.stat()
-            yield entry.path, status.st_size, status.st_mtime, status.st_ctime
-        elif entry.is_dir() and entry.name != "__pycache__":
-            yield from _python_files(entry.path)
