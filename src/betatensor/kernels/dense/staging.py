@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..language.code import Code, Int, Rows, Variable
+from ..language.machine import CACHE_LINE
 from ..language.values import Value, joined, minimum
 from ..running.compiler import Kernel, compiled
 from ..running.memory import StoredAxis
@@ -45,6 +46,7 @@ def stage(dtype: np.dtype[np.generic], step: int, code: Code, tile: Staging) -> 
 
 def _transpose(dtype: np.dtype[np.generic], lanes: int, code: Code, tile: Staging) -> None:
     """At a ragged edge, the last squares move back over their neighbours, wanted or not."""
+    fetched = max(1, lanes * SQUARE * dtype.itemsize // CACHE_LINE)
     for wanted_column in code.range(0, tile.columns, lanes):
         column = minimum(wanted_column, tile.columns - lanes)
         source = Rows(tile.source, tile.across.stride).below(tile.first_column + column)
@@ -55,6 +57,10 @@ def _transpose(dtype: np.dtype[np.generic], lanes: int, code: Code, tile: Stagin
             target = tile.buffer.below(row - tile.first_row)
             for k, vector in enumerate(_transposed_squares(vectors, lanes)):
                 code.store(target.at(k, column, dtype), vector)
+            # No processor foresees reads in this order, so a turn fetches as much as it reads.
+            later = 2 * lanes + ((wanted_row // SQUARE * fetched) & (lanes - 1))
+            for k in range(fetched):
+                code.prefetch(source.at(later + k, row, dtype))
 
 
 def _transposed_squares(vectors: Sequence[Value], lanes: int) -> list[Value]:
