@@ -65,6 +65,8 @@ class _ListedCalls:
 
     def __init__(self, job: ListedPass) -> None:
         self._job, self._tables = job, range(len(job.runs.rows))
+        self._no_tables = (0,) * len(self._tables)
+        self._chunk = Chunk(0, 0, 0, 0, self._no_tables)
         self._lookups = tuple(
             Lookup(None if rows is None else rows.positions.dtype.name, is_shared)
             for rows, is_shared in zip(job.runs.rows, job.runs.shared, strict=True)
@@ -172,14 +174,6 @@ class _ListedCalls:
             memory.packed(matrix, nest.loops.dtype, nest.shape(t))
             for t, matrix in zip(self._tables, matrices, strict=True)
         )
-
-    @property
-    def _no_tables(self) -> tuple[int, ...]:
-        return (0,) * len(self._tables)
-
-    @property
-    def _chunk(self) -> Chunk:
-        return Chunk(0, 0, 0, 0, self._no_tables)
 
 
 def _stream(memory: Memory, values: Vector | None, length: int) -> Rows:
