@@ -22,18 +22,9 @@ def test_runs_give_back_each_cell_s_rows(seed):
     lengths = np.diff(chunks * CHUNK + stored.stops.positions, prepend=0)
     assert lengths.min() > 0
     assert stored.rows[0] is None
-    for own, is_shared, wanted in zip(stored.rows[1:], stored.shared[1:], lookups[1:], strict=True):
-        np.testing.assert_array_equal(np.repeat(own.positions, lengths if is_shared else 1), wanted)
-
-
-@pytest.mark.parametrize("method", ["jcomm", "newton"])
-def test_fetching_rows_ahead_gives_the_same_fit(model, method, monkeypatch, rng):
-    need_kernels()
-    monkeypatch.setattr("betatensor.kernels.listed.runner.CACHE_BYTES", 0)
-    x = counts((30, 900))
-    options = {"method": method, "seed": 0, "max_iter": 6, "cell_weights": 1 + rng.random(x.shape)}
-    fits = [getattr(bt, model)(listed(x), 3, fuse=fuse, **options) for fuse in (True, False)]
-    assert_same_fit(*fits, rtol=1e-8)
+    for t in range(1, len(lookups)):
+        repeats = lengths if stored.shared[t] else 1
+        np.testing.assert_array_equal(np.repeat(stored.rows[t].positions, repeats), lookups[t])
 
 
 def matrix_cells(shape, count, rng):

@@ -27,7 +27,6 @@ def side_by_side(
         number = -1
         try:
             with pool.of(1):
-                pool.current().baton = shared.baton
                 while not errors:
                     with lock:
                         taken = next(waiting, None)
@@ -39,10 +38,8 @@ def side_by_side(
         except BaseException as error:
             errors[number] = error
             abandon()
-        finally:
-            shared.baton.value = 0
 
-    shared.clear_board()
+    shared.stop_polling()
     helpers = shared.helpers(threads)
     jobs = [helper.take(contextvars.copy_context().run, list, served()) for helper in helpers]
     try:

@@ -123,12 +123,6 @@ class Code(Emitter):
         builder.branch(asking)
         builder.position_at_end(after)
 
-    def opaque(self, number: Value) -> Value:
-        """The same integer. LLVM would give each address that it moves a counter of its own."""
-        signature = ir.FunctionType(number.register.type, [number.register.type])
-        same = self.builder.asm(signature, "", "=r,0", [number.register], side_effect=False)
-        return Value(self, same, number.dtype)
-
     def call(self, name: str, body: Body, arguments: Any) -> None:
         """Call a function of this module, and define it at its first call."""
         module = self.builder.module
@@ -213,9 +207,9 @@ class Code(Emitter):
     def _word(self, address: Value) -> Any:
         return self._pointer(address, ir.IntType(64))
 
-    def prefetch(self, address: Value, level: int = 2) -> None:
-        """A hint to bring data into that level of the cache. It cannot fault, at any address."""
-        registers = [self._pointer(address, ir.IntType(8)), _I32(0), _I32(4 - level), _I32(1)]
+    def prefetch(self, address: Value) -> None:
+        """A hint to bring data into the second-level cache. It cannot fault, at any address."""
+        registers = [self._pointer(address, ir.IntType(8)), _I32(0), _I32(2), _I32(1)]
         self.invoke("llvm.prefetch.p0i8", ir.VoidType(), registers)
 
 

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..language.machine import CACHE_BYTES
-
+CACHE_BYTES = 2**20  # about a core's second-level cache
 _BLOCK_BYTES = CACHE_BYTES // 4  # of a table; a pass also reads its partners and writes its sums
 _LEAST_RUN = 12  # shorter runs cost more than the cache saves
 _WINDOW = 2**18  # cells sorted at once, so that sorting takes little memory and stays in the cache
@@ -28,7 +27,7 @@ def order_by_blocks(
     sizes = {t: math.prod(shapes[t]) * x.itemsize for t in listed}
     if len(listed) < 2 or max(sizes.values()) <= CACHE_BYTES:
         return
-    runs = {t: 1 + int(np.count_nonzero(own[1:] != own[:-1])) for t, own in listed.items()}
+    runs = {t: 1 + int(np.count_nonzero(rows[1:] != rows[:-1])) for t, rows in listed.items()}
     *_, steadier, table = sorted(runs, key=runs.__getitem__)
     blocks = min(
         sizes[table] // _BLOCK_BYTES,

@@ -10,10 +10,9 @@ from numpy.typing import NDArray
 from ...threads import pool
 from ..formula_loop import Formula, Signature, row_kernel, types_of
 from ..language.code import Rows
-from ..language.machine import CACHE_BYTES
 from ..running.compiler import compiled
 from ..running.memory import Memory, rounded_up
-from ..running.parallel import Calls, PassKind, SingleCall, Split, by_part, gather
+from ..running.parallel import BoundPass, Calls, PassKind, Split, by_part, gather
 from .contractions import Chunk, Lookup, Modelling, Multiplying, add_products, form_model
 from .loop import Kept, ListedWalk, walk_cells
 from .nest import Nest
@@ -58,15 +57,20 @@ def padded_length(cells: int) -> int:
     return rounded_up(cells, CHUNK)  # the formula stores whole vectors
 
 
-LISTED = PassKind(lambda job: _Runner(job).run(), lambda job: _Runner(job).single_call())
+LISTED = PassKind(lambda job: _ListedCalls(job).bound())
 
 
-class _Runner:
+class _ListedCalls:
     """Each part is a stretch of the cells, with sums of its own."""
 
     def __init__(self, job: ListedPass) -> None:
         self._job, self._tables = job, range(len(job.runs.rows))
-        self._lookups = tuple(map(self._lookup, self._tables))
+        self._no_tables = (0,) * len(self._tables)
+        self._chunk = Chunk(0, 0, 0, 0, self._no_tables)
+        self._lookups = tuple(
+            Lookup(None if rows is None else rows.positions.dtype.name, is_shared)
+            for rows, is_shared in zip(job.runs.rows, job.runs.shared, strict=True)
+        )
         self._results = {
             (k, table): result
             for k, sums in enumerate(job.sums)
@@ -75,33 +79,24 @@ class _Runner:
         }
         self._split = self._split_for(sum(result.size for result in self._results.values()))
 
-    def _lookup(self, table: int) -> Lookup:
-        job = self._job
-        rows, is_shared = job.runs.rows[table], job.runs.shared[table]
-        is_large = math.prod(job.nests[0].shape(table)) * job.dtype.itemsize > CACHE_BYTES
-        index_type = None if rows is None else rows.positions.dtype.name
-        return Lookup(index_type, is_shared, is_large and rows is not None)
+    def bound(self) -> BoundPass:
+        if self._split.parts > 1:  # their sums are large, so they last only for a run
+            return BoundPass(self._run_in_parts, None)
+        calls, rounds = self._calls()[0], list(self._split.rounds())
+        return BoundPass(lambda: sum(map(calls.run, rounds)), calls.single(rounds))
 
-    def run(self) -> float:
-        calls, stacks, _memory = self._calls()
+    def _run_in_parts(self) -> float:
+        calls, stacks = self._calls()
         total = sum(map(calls.run, self._split.rounds()))
         for key, stack in stacks.items():
             gather(stack, self._results[key])
         return total
 
-    def single_call(self) -> SingleCall | None:
-        first, *others = self._split.rounds()
-        if others or self._split.parts > 1:
-            return None
-        calls, _, memory = self._calls()
-        return calls.single(first, memory)
-
-    def _calls(self) -> tuple[Calls, dict[Any, NDArray[Any]], Memory]:
-        split = self._split
+    def _calls(self) -> tuple[Calls, dict[Any, NDArray[Any]]]:
+        split, memory = self._split, Memory(self._split.workers)
         stacks = {key: by_part(result, split.parts) for key, result in self._results.items()}
-        memory = Memory(split.seats)
         walk = self._walk(memory, stacks)
-        return Calls(walk_cells, (len(self._tables),), walk, split), stacks, memory
+        return Calls(walk_cells, (len(self._tables),), walk, split, memory), stacks
 
     def _split_for(self, entries: int) -> Split:
         """A part's sums have that many `entries`, which should be few beside its cells."""
@@ -115,12 +110,12 @@ class _Runner:
         count, chunks = len(runs.stops.positions), math.ceil(job.cells / CHUNK)
 
         def rows(table: int) -> Rows:
-            if (own := runs.rows[table]) is None:
+            if (indices := runs.rows[table]) is None:
                 return Rows()
-            dtype, length = own.positions.dtype, job.nests[0].shape(table)[0]
+            dtype, length = indices.positions.dtype, job.nests[0].shape(table)[0]
             if runs.shared[table]:
-                return Rows(memory.indices(own, dtype, count, length))
-            return Rows(memory.indices(own, dtype, job.cells, length), dtype.itemsize)
+                return Rows(memory.indices(indices, dtype, count, length))
+            return Rows(memory.indices(indices, dtype, job.cells, length), dtype.itemsize)
 
         walk = ListedWalk(
             first=0,
@@ -151,7 +146,7 @@ class _Runner:
                 vectors=memory.scratch(CHUNK * loops.lanes * loops.dtype.itemsize),
             ),
             formula=memory.kernel(row_kernel(evaluation.formula, types)),
-            streams=tuple(_stream(memory, own, job.cells) for own in evaluation.streams),
+            streams=tuple(_stream(memory, values, job.cells) for values in evaluation.streams),
             scalars=tuple(map(memory.scalar, evaluation.scalars)),
         )
 
@@ -171,10 +166,7 @@ class _Runner:
             memory.kernel(compiled(add_products, (nest.loops, self._lookups, targets), example)),
             values,
             self._addresses(memory, nest, partners),
-            tuple(
-                memory.by_part(sums.get((k, t)), job.dtype, nest.shape_of_sums(t))
-                for t in self._tables
-            ),
+            tuple(memory.by_part(sums.get((k, t)), job.dtype, nest.shape(t)) for t in self._tables),
         )
 
     def _addresses(self, memory: Memory, nest: Nest, matrices: Matrices) -> tuple[int, ...]:
@@ -182,14 +174,6 @@ class _Runner:
             memory.packed(matrix, nest.loops.dtype, nest.shape(t))
             for t, matrix in zip(self._tables, matrices, strict=True)
         )
-
-    @property
-    def _no_tables(self) -> tuple[int, ...]:
-        return (0,) * len(self._tables)
-
-    @property
-    def _chunk(self) -> Chunk:
-        return Chunk(0, 0, 0, 0, 0, self._no_tables)
 
 
 def _stream(memory: Memory, values: Vector | None, length: int) -> Rows:

@@ -7,18 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from ..transposing import SQUARE
 from . import loops
 from .tape import Unrecordable, axes_over, current, nested
-from .views import Axis, Shape, View, broadcast_shape, broadcast_strides, packed_strides
+from .views import LoopAxis, Shape, View, broadcast_shape, broadcast_strides, packed_strides
+
+_SHORT_ROW = 4
 
 
 def copy_into(target: View, source: View) -> None:
     strides = target.strides_as(target.shape), source.strides_as(target.shape)
     *outer, inner = axes_over(target.shape, storage_order(strides[0]), *strides)
-    if inner.strides[1] > 1:  # a transposition needs rows that are contiguous in the source
+    if inner.strides[1] > 1:  # the next row then reads the same lines of the source
         outer.sort(key=lambda axis: axis.strides[1] == 1)
-    if outer and inner.length < min(SQUARE, outer[-1].length):  # it would be mostly overhead
+    if outer and inner.length < min(_SHORT_ROW, outer[-1].length):  # it would be mostly overhead
         outer[-1], inner = inner, outer[-1]
     current.get().add(_copying(target, source), (target, source), nested(outer, inner))
 
@@ -45,7 +46,7 @@ def picked(source: View, positions: Sequence[int], axis: int) -> View:
     listed = View.constant(np.array(positions, np.int64))
     strides = target.strides, source.strides, (0,) * len(shape)
     *outer, inner = axes_over(shape, order, *strides)
-    rows = Axis(len(positions), (target.strides[axis], source.strides[axis], 1))
+    rows = LoopAxis(len(positions), (target.strides[axis], source.strides[axis], 1))
     axes = nested([*outer, rows], inner)
     current.get().add(_copying(target, source), (target, source, listed), axes, max(positions))
     return target
@@ -79,9 +80,9 @@ def elementwise(name: str | float, arguments: Sequence[View], order: Shape | Non
 @functools.lru_cache(maxsize=4096)
 def _elementwise_plan(
     layouts: tuple[tuple[Shape, Shape], ...], order: Shape | None
-) -> tuple[Shape, Shape, list[int], list[Axis]]:
+) -> tuple[Shape, Shape, list[int], list[LoopAxis]]:
     """The result's shape and order, the arguments that vectors cannot read so, and the axes."""
-    shape = broadcast_shape([own for own, _ in layouts])
+    shape = broadcast_shape([lengths for lengths, _ in layouts])
     strides = [broadcast_strides(*layout, shape) for layout in layouts]
     if order is None:
         order = storage_order(max(strides, key=functools.partial(entries_under, shape)))

@@ -65,7 +65,7 @@ class FusedListedWalk(NamedTuple):
             )
         sums = [
             [
-                backend.allocate(nest.shape_of_sums(g), dtype, zeroed=True)
+                backend.allocate(nest.shape(g), dtype, zeroed=True)
                 if partners and g in job.wanted
                 else None
                 for g in range(len(self.runs.rows))
@@ -80,7 +80,7 @@ class FusedListedWalk(NamedTuple):
         p, q = (own[:count] if job.is_reused and own is not None else None for own in vectors)
         powered = job.known or Powered(p, q, total if job.formula.with_loss else None)
         products = (
-            partners and [nest.unpadded(backend, g, own[g]) for g in job.wanted]
+            partners and [nest.unpadded(g, own[g]) for g in job.wanted]
             for nest, partners, own in zip(nests, job.partners, sums, strict=True)
         )
         return Contracted(powered, PQ(*products))
