@@ -11,7 +11,7 @@ from .checks import is_dict_of_blocks, suggestion
 from .options import AMPLE_ITERATIONS, FIXED_ITERATIONS, OPTIONS, Callback, Strength
 from .solver.updates.strengths import PENALTIES
 
-_MOST_IN_A_SEARCH = 16  # starts
+_MOST_IN_A_SEARCH = 32  # starts
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

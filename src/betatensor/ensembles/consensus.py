@@ -27,7 +27,7 @@ def summary(dataset: Dataset, task: Task, fits: list[Fit], mode: int) -> RankFit
     stacks = [unit_columns(stack)[0] for stack in stacks]
     guide = _guide(dataset, task, fits)
     is_fixed = _fixed_components(task, others)
-    orders = paired(stacks, [guide[k] for k in others], is_fixed | _named_components(task))
+    orders = paired(stacks, [guide[k] for k in others], _named_components(task))
     places = _places(dataset, task, guide)
     orders, guide = orders[:, places], [block[:, places] for block in guide]
     stacks = reordered(stacks, orders)
@@ -54,10 +54,7 @@ def _fixed_components(task: Task, others: list[int]) -> Mask:
 
 def _named_components(task: Task) -> Mask:
     """Those that stay in their places: each has a name, or some entry fixed."""
-    is_named = np.array([name is not None for name in task.names or [None]])
-    for mask, shape in zip(task.fixed, task.model.block_shapes, strict=True):
-        is_named = is_named | np.broadcast_to(mask, shape).any(axis=0)
-    return is_named
+    return np.array([name is not None for name in task.names or [None]]) | task.has_fixed_entries
 
 
 def _places(dataset: Dataset, task: Task, guide: HostBlocks) -> NDArray[np.intp]:

@@ -184,9 +184,10 @@ def _at(array: Any, slices: Slices) -> Any:
 
 def _entries_at(tensor: SparseTensor, mode: int, rows: NDArray[np.intp]) -> SparseTensor:
     copies = np.bincount(rows, minlength=tensor.shape[mode])
-    counts = copies[tensor.coords[:, mode]]
-    entries = np.repeat(np.arange(tensor.nnz), counts)
-    which_copy = np.arange(len(entries)) - (np.cumsum(counts) - counts)[entries]
+    kept = np.flatnonzero((copies > 0)[tensor.coords[:, mode]])
+    counts = copies[tensor.coords[kept, mode]]
+    entries = np.repeat(kept, counts)
+    which_copy = np.arange(len(entries)) - np.repeat(np.cumsum(counts) - counts, counts)
     coords, shape = tensor.coords[entries], list(tensor.shape)
     coords[:, mode] = (np.cumsum(copies) - copies)[coords[:, mode]] + which_copy
     shape[mode] = len(rows)

@@ -49,7 +49,7 @@ CORE_STEPS = 30  # products with the core's Hessian in a Newton or HALS iteratio
 _STEP = 4e4  # what any iteration takes
 _RELAXING = 8.0  # J-CoMM's update and extrapolation of one entry of a block
 _SWEEPING = 1.5  # all uses of one entry of a row's Hessian
-_COLUMN, _ROW, _ENTRY = 150.0, 1.0, 0.1  # in a sweep of HALS
+_COLUMN, _ROW, _ENTRY = 150.0, 1.0, {"hals": 0.1, "newton": 0.4}  # in a sweep
 
 
 class Cost(NamedTuple):
@@ -71,6 +71,6 @@ def updating(model: Model, curved: bool) -> float:
     return _STEP + _SWEEPING * sum(rows * rank**2 for rows, rank in factors)
 
 
-def sweeping(rows: int, rank: int) -> float:
-    """One sweep over the columns of a factor whose rows share a Hessian."""
-    return rank * (_COLUMN + rows * (_ROW + _ENTRY * rank))
+def sweeping(rows: int, rank: int, method: str) -> float:
+    """One sweep over the columns of a factor. For HALS, its rows share one Hessian."""
+    return rank * (_COLUMN + rows * (_ROW + _ENTRY[method] * rank))

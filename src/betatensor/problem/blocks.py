@@ -53,6 +53,13 @@ def unit_columns(factor: Floats) -> tuple[Floats, Floats]:
     return np.divide(factor, sums, out=constant, where=sums > 0), sums
 
 
+@np.errstate(all="ignore")
+def directions(blocks: Iterable[Array]) -> HostBlocks:
+    """With columns of length 1, or of zeros."""
+    scaled = (block / np.abs(block).max(axis=0) for block in host_blocks(blocks))  # for the squares
+    return [np.nan_to_num(block / np.linalg.norm(block, axis=0)) for block in scaled]
+
+
 def axes_within_a_slice(model: Model, k: int) -> tuple[int, ...]:
     """Those of block `k` that are no modes of the data."""
     return tuple(axis for axis, index in enumerate(model.terms[k]) if index not in model.modes)

@@ -129,6 +129,8 @@ def _column_exponents(task: Task, blocks: HostBlocks, kept: Sequence[int]) -> li
                 # Under a penalty, the free entries have been given their scales already.
                 block = blocks[k] * task.fixed[k] if task.strengths else blocks[k]
                 sizes[k] = _column_sizes(_divided(block, exponents[k]), term.index(index))
+        if not any(size.any() for size in sizes.values()):
+            continue
         takers = [k for k in sizes if k in task.free] or list(sizes)
         shares = dict(zip(takers, even_shares(sum(sizes.values()), len(takers)), strict=True))
         for k, size in sizes.items():
@@ -139,7 +141,7 @@ def _column_exponents(task: Task, blocks: HostBlocks, kept: Sequence[int]) -> li
 
 def _column_sizes(block: Any, axis: int) -> Any:
     """How many times `_UNEVEN` each column lies below the largest, as a negative number."""
-    sums = np.moveaxis(block, axis, 0).reshape(block.shape[axis], -1).sum(axis=1)
+    sums = block.sum(tuple(other for other in range(block.ndim) if other != axis))
     digits = np.frexp(np.where(sums > 0, sums, sums.max()))[1]
     return -((digits.max() - digits) // _UNEVEN)
 

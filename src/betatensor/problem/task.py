@@ -33,6 +33,12 @@ class Task:
         """The blocks that may change, in whole or in part."""
         return tuple(k for k, mask in enumerate(self.fixed) if not mask.all())
 
+    @property
+    def has_fixed_entries(self) -> Mask:
+        """For each component of CP."""
+        masks = map(np.broadcast_to, self.fixed, self.model.block_shapes)
+        return np.any([mask.any(axis=0) for mask in masks], axis=0)
+
     def only_for(self, k: int) -> "Task":
         """With all other blocks fixed."""
         fixed = tuple(mask if j == k else np.array(True) for j, mask in enumerate(self.fixed))

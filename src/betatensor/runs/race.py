@@ -2,31 +2,36 @@
 
 import functools
 import math
-from collections.abc import Generator, Iterable
+from collections.abc import Generator, Iterable, Iterator
 
 from ..problem.problem import Problem
 from ..problem.starts.start import Start
 from ..problem.task import Task
-from .run import Outcome, Run
+from .run import Outcome, Run, standing
 from .runner import Runner
 
 PAUSES = 3e-3, 3e-4, 3e-5  # the gains per iteration at which runs are compared
 _SURVIVORS = 0.375
+_FEWEST_ITERATIONS = 12  # a random start begins on a plateau, where its components are all alike
 
 
-def raced(
+def finalists(
     runner: Runner, problem: Problem, task: Task, starts: Iterable[Start], count: int
-) -> Generator[Outcome, None, Run]:
-    """Yield the losers among `count` starts, and return the winner, perhaps unfinished."""
+) -> Generator[Outcome, None, list[Run]]:
+    """Yield the losers among `count` starts. Return those that reach the last pause, best first."""
 
     def begun(start: Start) -> Run:
-        return runner.advanced(runner.run_of(problem, task, start), PAUSES[0])
+        return runner.advanced(runner.run_of(problem, task, start), PAUSES[0], _FEWEST_ITERATIONS)
 
-    runs = list(runner.each(begun, starts, problem, count))
-    for pause in PAUSES:
+    runs = sorted(runner.each(begun, starts, problem, count), key=standing)
+    for pause in PAUSES[1:]:
+        yield from dropped(runner, runs, kept=math.ceil(_SURVIVORS * len(runs)))
         list(runner.each(functools.partial(runner.advanced, pause=pause), runs, problem, len(runs)))
-        runs.sort(key=lambda run: run.standing)
-        kept = 1 if pause == PAUSES[-1] else math.ceil(_SURVIVORS * len(runs))
-        while len(runs) > kept:
-            yield runner.ended(runs.pop())
-    return runs[0]
+        runs.sort(key=standing)
+    return runs
+
+
+def dropped(runner: Runner, runs: list[Run], kept: int) -> Iterator[Outcome]:
+    """End all but the first few, and take them off the list."""
+    while len(runs) > kept:
+        yield runner.ended(runs.pop())

@@ -1,92 +1,102 @@
 """Mending a CP fit: a dead or redundant component makes way for what the residual holds."""
 
+import itertools
+import math
+
 import numpy as np
 
-from ..problem.blocks import Floats, HostBlocks, host_blocks
+from ..backends import Array, Blocks, to_numpy
+from ..layouts.base import Layout, Request
+from ..model.contraction import Memo
+from ..problem.blocks import Floats, HostBlocks, directions, host_blocks
 from ..problem.problem import Problem
-from ..problem.products import in_solver_units, products
+from ..problem.products import in_solver_units
 from .race import PAUSES
-from .run import Run
+from .run import UNFINISHED, Run
 from .runner import Runner
 
-_MOST_FAILURES, _MOST_TRIALS = 2, 20
+_MOST_TRIALS = 20
 _POWER_STEPS = 3
 _FILL = 0.05  # of a new column's mean, in place of its zeros
 _NEW_SIZE = 0.25  # of the median component
-_PATIENCE = 30  # iterations that a trial may need, at its present gain, to draw level
-_LEAST_GAIN = 1e-4  # of the objective; less may be the same minimum, only further on
+
+_FIRST_LOOK = 6  # at a trial, in iterations
+_BETWEEN_LOOKS = 4  # the factor by which its gain falls
+_PATIENCE = 20  # iterations that it may need, at its present gain, to draw level
+_THE_SAME = 0.95  # as a cosine
+_LEAST_GAIN = 2e-4  # of the objective; less may be the same minimum, only further on
 
 
-def improved(runner: Runner, run: Run, rng: np.random.Generator) -> Run:
+def mended(runner: Runner, run: Run, rng: np.random.Generator, most_failures: int) -> Run:
     """`run`, or one from its neighbourhood that is lower. Either has come to the last pause."""
     problem, task, failures = run.problem, run.task, 0
     if task.model.kind != "cp":
         return run
-    is_free = ~np.any(
-        [
-            np.broadcast_to(m, n).any(axis=0)
-            for m, n in zip(task.fixed, task.model.block_shapes, strict=True)
-        ],
-        axis=0,
-    )
+    is_free = ~task.has_fixed_entries
+    most_failures = min(most_failures, is_free.sum(), len(is_free) - 1)
     for _ in range(_MOST_TRIALS):
         is_perfect = run.latest.objective <= problem.negligible_loss
-        if (
-            runner.halt
-            or is_perfect
-            or failures >= min(_MOST_FAILURES, is_free.sum(), len(is_free) - 1)
-        ):
+        if runner.halt or is_perfect or failures >= most_failures:
             break
         if not failures:
             blocks = host_blocks(run.blocks())
             dispensable = [r for r in np.argsort(_worths(blocks), kind="stable") if is_free[r]]
             terms = _terms_of_the_residual(problem, blocks, rng)
-        start = _replaced(blocks, dispensable[failures], [term[:, failures] for term in terms])
+        component = dispensable[failures]
+        start = _replaced(blocks, component, [term[:, failures] for term in terms])
         trial = Run(problem, task, runner.settings, start, run.number)
-        if _overtakes(runner, trial, run):
+        if _overtakes(runner, trial, run, [block[:, component] for block in directions(blocks)]):
             run, failures = runner.advanced(trial, PAUSES[-1]), 0
         else:
             failures += 1
     return run
 
 
-def _overtakes(runner: Runner, trial: Run, leader: Run) -> bool:
-    pause = 1.0
-    while (trial.stop_reason == "unfinished" and trial.gain > pause) or pause == 1.0:
-        runner.advanced(trial, pause)
-        gap = trial.latest.objective / leader.latest.objective - 1
-        if gap < -_LEAST_GAIN:
-            return True
-        pause = min(max(gap / _PATIENCE, PAUSES[-1]), 0.99)
-    return False
+def _overtakes(runner: Runner, trial: Run, leader: Run, removed: list[Floats]) -> bool:
+    """A trial is given up once it is too slow, or has grown the `removed` component again."""
+    runner.advanced(trial, math.inf, _FIRST_LOOK)
+    while (gap := trial.latest.objective / leader.latest.objective - 1) >= -_LEAST_GAIN:
+        cosines = np.prod(list(map(np.matmul, removed, directions(trial.blocks()))), axis=0)
+        slowest = max(gap / _PATIENCE, PAUSES[-1])
+        if trial.stop_reason != UNFINISHED or trial.gain <= slowest or cosines.max() > _THE_SAME:
+            return False
+        runner.advanced(trial, max(slowest, trial.gain / _BETWEEN_LOOKS))
+    return True
 
 
 @np.errstate(all="ignore")
 def _worths(blocks: HostBlocks) -> Floats:
     """For each component, the squared length of the part that no mix of the others can make."""
-    scaled = [block / (np.abs(block).max() or 1.0) for block in blocks]
-    lengths = [np.linalg.norm(block, axis=0) for block in scaled]
-    units = [block / np.where(n > 0, n, 1) for block, n in zip(scaled, lengths, strict=True)]
-    cosines = np.prod([unit.T @ unit for unit in units], axis=0)
+    lengths = [np.linalg.norm(block / (np.abs(block).max() or 1.0), axis=0) for block in blocks]
+    cosines = np.prod([unit.T @ unit for unit in directions(blocks)], axis=0)
     inverse = np.linalg.inv(cosines + 1e-10 * np.eye(len(cosines)))
     return np.prod(lengths, axis=0) ** 2 / np.diag(inverse)
 
 
-@np.errstate(all="ignore")
 def _terms_of_the_residual(
     problem: Problem, blocks: HostBlocks, rng: np.random.Generator
 ) -> HostBlocks:
     """Nonnegative rank-one terms of P − Q by power steps from random columns, the best first."""
-    point, floats = in_solver_units(problem, blocks), problem.engine.backend.floats
-    terms = [rng.gamma(0.3, size=block.shape) for block in blocks]
+    point, power_step = in_solver_units(problem, blocks), problem.engine.compile(_power_step)
+    terms = tuple(problem.engine.backend.floats(rng.gamma(0.3, size=b.shape)) for b in blocks)
     for _ in range(_POWER_STEPS):
-        for k in range(len(terms)):
-            partners = tuple(map(floats, terms))
-            of_p, of_q = products(problem, point, k, partners, partners)
-            downhill = np.nan_to_num(np.maximum(of_p - of_q, 0), posinf=0)
-            sizes = np.linalg.norm(downhill, axis=0)
-            terms[k] = np.where(sizes > 0, downhill / sizes, terms[k])
-    return [term[:, np.argsort(-sizes, kind="stable")] for term in terms]
+        terms, sizes = power_step(problem.layout, point, terms)
+    order = np.argsort(-to_numpy(sizes).ravel(), kind="stable")
+    return [np.nan_to_num(term[:, order], nan=1.0) for term in host_blocks(terms)]
+
+
+def _power_step(data: Layout, point: Blocks, terms: Blocks) -> tuple[Blocks, Array]:
+    xp, tiny, memo = data.divergence.backend.xp, data.divergence.tiny, Memo()
+    for _, run in itertools.groupby(range(len(terms)), lambda k: data.pass_of(k, curved=True)):
+        targets = tuple(run)
+        products = data.make_pass(Request(point, terms, terms, targets, False, signed=True), memo)
+        for k in targets:
+            of_p, of_q = products.onto(k, terms, terms, memo)
+            downhill = xp.clip(xp.zeros_like(terms[k]) + of_p - of_q, min=tiny**0.4)
+            downhill = downhill / (peaks := xp.max(downhill, axis=0, keepdims=True))
+            lengths = xp.sqrt(xp.sum(downhill * downhill, axis=0, keepdims=True))
+            terms = (*terms[:k], downhill / lengths, *terms[k + 1 :])
+    return terms, peaks * lengths
 
 
 def _replaced(blocks: HostBlocks, component: int, columns: list[Floats]) -> HostBlocks:

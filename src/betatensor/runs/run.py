@@ -19,6 +19,7 @@ from ..solver.updates.rule import Rule
 
 UNFINISHED = "unfinished"
 OVERFLOW = "The fit overflows at the scale of x. Divide x by a constant, or use dtype='float64'."
+_BRIEF, _DEAR = 10, 5.0  # so few iterations do not repay Newton's at such a price
 
 
 class Outcome(NamedTuple):
@@ -62,15 +63,22 @@ class Run:
         stop = Stop(settings.max_iter, settings.tol, problem.negligible_loss)
         self._loop = Loop(Stepper(problem.engine, problem.layout, rule), blocks, stop, newton_price)
 
-    def advance(self, seconds: float, pause: float) -> int:
+    def advance(self, seconds: float, pause: float, fewest: int) -> int:
         """Make one iterate, or as many as `Loop.advance` can. Return their number."""
-        iterate, records = self._loop.advance(seconds, pause)
+        iterate, records = self._loop.advance(seconds, pause, fewest)
         if not math.isfinite(self.problem.true_loss(iterate.objective)):
             raise FloatingPointError(OVERFLOW)
         for kept, more in zip(self._records, records, strict=True):
             kept += more
         self.latest, self.gain = iterate, iterate.gain
         return len(records.losses)
+
+    def is_paused(self, pause: float, fewest: int) -> bool:
+        return bool(self._records.losses) and self.gain <= pause and self.latest.number >= fewest
+
+    def tighten(self, share: float) -> None:
+        self._loop.tighten(share)
+        self.stop_reason = UNFINISHED
 
     @property
     def standing(self) -> tuple[float, int]:
@@ -111,6 +119,11 @@ class Run:
         )
 
 
+def standing(run: Run | Outcome) -> tuple[float, int]:
+    """To sort runs from the best to the worst."""
+    return run.standing
+
+
 def _rule_for(problem: Problem, task: Task, settings: Settings) -> tuple[Rule, float]:
     """With the price at which Newton may take over."""
     # A zero cell costs about eps^β. Where that allows, float32 keeps clear of subnormal products.
@@ -118,9 +131,11 @@ def _rule_for(problem: Problem, task: Task, settings: Settings) -> tuple[Rule, f
     eps = settings.eps or (1e-10 if is_coarse else 1e-16)
     method, for_one_factor, newton_price = problem.methods
     rule = Rule(problem.model, method, settings.inner_sweeps, settings.extrapolate, eps, task.free)
-    if method == "hals" and not problem.engine.backend.is_remote:  # there, a column is a launch
+    if not problem.engine.backend.is_remote:  # there, each column may be a launch
         # A round figure, so that resamples share their recordings.
         rule = rule._replace(pass_nanoseconds=2.0 ** round(math.log2(problem.nanoseconds)))
-    if rule.moves_one_factor:
+    if rule.moves_one_factor and not (
+        settings.max_iter <= _BRIEF and _DEAR < newton_price < math.inf
+    ):
         rule, newton_price = rule._replace(method=for_one_factor), math.inf
     return rule._replace(has_early_floor=rule.relaxes and settings.eps is None), newton_price

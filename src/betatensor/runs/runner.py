@@ -60,12 +60,12 @@ class Runner:
     def finished(self, run: Run) -> Outcome:
         return self.ended(self.advanced(run))
 
-    def advanced(self, run: Run, pause: float = _NEVER) -> Run:
-        """Go on until the run ends, or its gain has fallen to `pause`."""
+    def advanced(self, run: Run, pause: float = _NEVER, fewest: int = 0) -> Run:
+        """Go on until the run ends, or has made the `fewest` iterations and gains only `pause`."""
         began = self._began if self.is_one_fit else time.perf_counter()
         deadline = began + (math.inf if self.settings.max_time is None else self.settings.max_time)
-        while run.stop_reason == UNFINISHED and run.gain > pause:
-            count = run.advance(self._time_unwatched(run, deadline), pause)
+        while run.stop_reason == UNFINISHED and not run.is_paused(pause, fewest):
+            count = run.advance(self._time_unwatched(run, deadline), pause, fewest)
             if self.watch:
                 self.watch(run)
             if run.latest.number:

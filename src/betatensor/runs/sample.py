@@ -11,9 +11,9 @@ from ..problem.problem import Problem, opened
 from ..problem.task import Task
 from .runner import Runner
 
-_SMALL_NANOSECONDS = 2e5  # of an iteration: a smaller sample would save little more
+_WORTH_SAMPLING = 3e6  # nanoseconds of an iteration
 _LEAST_REDUCTION, _USUAL_REDUCTION = 4, 32
-_LARGE_NANOSECONDS = 5e6  # so that the sample of huge data stays modest
+_MOST_NANOSECONDS = 5e6  # on the sample, so that that of huge data stays modest
 _FEWEST_SLICES, _SLICES_PER_COMPONENT = 32, 4
 _CELLS_PER_UNKNOWN = 4  # that are not 0
 _MOST_CELLS_FETCHED = 2**25  # from Dask
@@ -22,29 +22,25 @@ _FILL = 1e-3  # of a column's mean
 
 
 def slices_for(problem: Problem, task: Task, rng: np.random.Generator) -> Slices:
-    """The longest mode is halved again and again. None is, if that would save too little."""
-    model, whole = task.model, math.prod(task.model.shape)
-    if task.strengths:  # a penalty would weigh differently there
+    """Of as few modes as will do, the longest first; or of none, if that would save too little."""
+    model, lengths = task.model, list(task.model.shape)
+    # A penalty would weigh differently on a sample.
+    if task.strengths or problem.nanoseconds < _WORTH_SAMPLING:
         return {}
-    reduction = max(_USUAL_REDUCTION, problem.nanoseconds / _LARGE_NANOSECONDS)
-    reduction = min(reduction, problem.nanoseconds / _SMALL_NANOSECONDS)
-    lengths, fewest = list(model.shape), {}
-    for mode, length in enumerate(model.shape):
+    reduction = max(_USUAL_REDUCTION, problem.nanoseconds / _MOST_NANOSECONDS)
+    share, cells = 1.0, problem.survey.nonzeros
+    for mode in sorted(range(len(lengths)), key=lambda mode: -lengths[mode]):
         k, *others = model.holders(mode)
-        if not others and k in task.free:
-            components = math.prod(model.block_shapes[k]) // length
-            fewest[mode] = max(_FEWEST_SLICES, _SLICES_PER_COMPONENT * components)
-    while modes := [mode for mode in fewest if lengths[mode] >= 2 * fewest[mode]]:
-        longest = max(modes, key=lengths.__getitem__)
-        halved = [n // 2 if mode == longest else n for mode, n in enumerate(lengths)]
-        share = math.prod(halved) / whole
-        is_informed = (
-            share * problem.survey.nonzeros >= _CELLS_PER_UNKNOWN * model.resized(halved).entries
-        )
-        if share * reduction < 1 or not is_informed:
-            break
-        lengths = halved
-    if math.prod(lengths) * _LEAST_REDUCTION > whole:
+        components = math.prod(model.block_shapes[k]) // model.shape[mode]
+        fewest = max(_FEWEST_SLICES, _SLICES_PER_COMPONENT * components)
+        while (
+            k in task.free and not others and lengths[mode] >= 2 * fewest and share * reduction >= 2
+        ):
+            halved = [n // 2 if m == mode else n for m, n in enumerate(lengths)]
+            if cells * share / 2 < _CELLS_PER_UNKNOWN * model.resized(halved).entries:
+                break
+            lengths, share = halved, share / 2
+    if share * _LEAST_REDUCTION > 1:
         return {}
     return {
         mode: np.sort(rng.choice(length, lengths[mode], replace=False))

@@ -5,24 +5,31 @@ Only sizes, losses and the seed decide anything here.
 
 import dataclasses
 import itertools
+import math
 import zlib
 from collections.abc import Generator, Iterator
 
 import numpy as np
 
 from ..inputs.source import Slices
-from ..problem.blocks import host_blocks
+from ..problem.blocks import directions, host_blocks
 from ..problem.problem import Problem, opened
 from ..problem.starts.start import Start
 from ..problem.task import Task
-from .race import PAUSES, raced
-from .replacement import improved
-from .run import Outcome, Run
+from .race import PAUSES, dropped, finalists
+from .replacement import mended
+from .run import UNFINISHED, Outcome, Run, standing
 from .runner import Runner
 from .sample import extended, sample_of, slices_for
 
 # Up to this long an iteration, a search takes all its starts. Then it takes ever fewer.
-_CHEAP_NANOSECONDS, _FEWEST_STARTS = 1e6, 4
+_CHEAP_NANOSECONDS = 1e6
+_FOR_CP, _HEAT, _SMALLEST_HEAT = 16, 8, 4  # starts
+_ON_A_SAMPLE = 4
+_AGREEMENT = 1e-3  # of the objective
+_MOST_FAILURES = 2  # of replacements, in a row
+_TIGHTER, _AT_REST = 0.01, 2.0  # of `tol`, and of its root
+_FEWEST_AT_REST, _MOST_SETTLING = 10, 2000  # iterations
 
 
 def searched(
@@ -37,21 +44,55 @@ def searched(
     rng = np.random.default_rng(zlib.crc32(first.blocks[0].tobytes()))
     if first.kind == "random" and (slices := slices_for(problem, task, rng)):
         run = _begun_on_a_sample(runner, problem, task, starts, slices, rng)
+        # One look at the residual, for a rare kind of slice that the sample lacked.
+        run = mended(runner, runner.advanced(run, PAUSES[-1]), rng, most_failures=1)
     else:
-        run = yield from _winner(runner, problem, task, starts)
-    yield runner.finished(improved(runner, runner.advanced(run, PAUSES[-1]), rng))
+        winner = yield from _winner(runner, problem, task, starts, _starts_for(runner, problem))
+        run = _settled(runner, mended(runner, winner, rng, _MOST_FAILURES))
+    yield runner.finished(run)
+
+
+def _settled(runner: Runner, run: Run) -> Run:
+    """In a flat valley each gain is small, but the components still move. There it goes on."""
+    tol, latest = runner.settings.tol, runner.advanced(run).latest
+    if run.stop_reason != "tol" or latest.method == "jcomm":
+        return run
+    run.tighten(_TIGHTER)
+    last, moved = min(latest.number + _MOST_SETTLING, runner.settings.max_iter - 1), math.inf
+    while (
+        run.stop_reason == UNFINISHED and moved > _AT_REST * tol**0.5 and run.latest.number < last
+    ):
+        before, until = directions(run.blocks()), run.latest.number * 11 // 10
+        runner.advanced(run, math.inf, min(max(until, run.latest.number + _FEWEST_AT_REST), last))
+        moves = map(np.subtract, before, directions(run.blocks()))
+        moved = max(np.linalg.norm(move, axis=0).max() for move in moves)
+    run.stop_reason = "tol"
+    return run
+
+
+def _starts_for(runner: Runner, problem: Problem) -> float:
+    """Only CP is mended afterwards, so other models take more."""
+    most = _FOR_CP if problem.model.kind == "cp" else runner.settings.n_starts
+    return most * min(1.0, _CHEAP_NANOSECONDS / problem.nanoseconds) ** 0.5
 
 
 def _winner(
-    runner: Runner, problem: Problem, task: Task, starts: Iterator[Start]
+    runner: Runner, problem: Problem, task: Task, starts: Iterator[Start], most: float
 ) -> Generator[Outcome, None, Run]:
-    share = min(1.0, _CHEAP_NANOSECONDS / problem.nanoseconds) ** 0.5
-    count = max(_FEWEST_STARTS, round(share * runner.settings.n_starts))
-    starts = itertools.islice(starts, count)
+    """Of one heat after another, until two runs agree on the best."""
     if task.given is None and task.model.kind != "einsum":
         # On a large baseline, it alone finds the signal.
         starts = (Start(1, "nndsvd", []) if start.number == 1 else start for start in starts)
-    return raced(runner, problem, task, starts, count)
+    size, runs = int(np.clip(most, _SMALLEST_HEAT, _HEAT)), list[Run]()
+    for _ in range(max(1, round(most / size))):
+        runs += yield from finalists(runner, problem, task, itertools.islice(starts, size), size)
+        runs.sort(key=standing)
+        best = runs[0].standing[0]
+        is_agreed = len(runs) > 1 and runs[1].standing[0] <= (1 + _AGREEMENT) * best
+        yield from dropped(runner, runs, kept=1)
+        if is_agreed or runner.halt:
+            break
+    return runs[0]
 
 
 def _begun_on_a_sample(
@@ -66,7 +107,7 @@ def _begun_on_a_sample(
 
     def note(run: Run | Outcome) -> None:
         assert isinstance(run, Run)
-        leaders[:] = [min([run, *leaders], key=lambda run: run.standing)]
+        leaders[:] = [min([run, *leaders], key=standing)]
 
     def on_all_the_data() -> Run:
         blocks = extended(runner, problem, task, slices, host_blocks(leaders[0].blocks()))
@@ -76,9 +117,9 @@ def _begun_on_a_sample(
     try:
         with opened(sample_of(problem.dataset, slices), part.model) as sample:
             starts = (start.at(task, slices) for start in starts)
-            for _ in _winner(on_sample, sample, part, starts):
+            for _ in _winner(on_sample, sample, part, starts, _ON_A_SAMPLE):
                 pass
-            improved(on_sample, leaders[0], rng)
+            on_sample.advanced(mended(on_sample, leaders[0], rng, _MOST_FAILURES))
     except KeyboardInterrupt:
         if leaders and runner.watch:  # a checkpoint wants the best so far, as a fit of all the data
             runner.halt = "interrupted"

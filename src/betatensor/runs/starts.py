@@ -6,7 +6,7 @@ from ..problem.dataset import Dataset
 from ..problem.problem import opened
 from ..problem.starts.start import Start
 from ..problem.task import Task
-from .race import raced
+from .race import dropped, finalists
 from .run import Outcome
 from .runner import Runner
 from .search import searched
@@ -22,8 +22,9 @@ def outcomes_of(
             yield from searched(runner, problem, task, iter(starts))
             return
         if runner.settings.race:
-            winner = yield from raced(runner, problem, task, starts, count)
-            yield runner.finished(winner)
+            runs = yield from finalists(runner, problem, task, starts, count)
+            yield from dropped(runner, runs, kept=1)
+            yield runner.finished(runs[0])
             return
 
         def outcome(start: Start) -> Outcome:

@@ -43,6 +43,9 @@ class Descent(NamedTuple):
         momentum = Momentum(_HEAD_START if rule.relaxes else 1.0)
         return cls(best, start, memories, momentum, EarlyFloor(rule.has_early_floor))
 
+    def resumed(self) -> "Descent":
+        return self._replace(origin=_Origin.SAFE, converged=False)
+
     def advanced(self, stepper: Stepper, stop: Stop, number: int) -> "Descent":
         """Judge the point and choose the next."""
         rule, origin, taken = stepper.rule, self.origin, None

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from ...backends import Array, Blocks
 from ...backends.base import Turn
+from ...backends.decisions import Condition
 from ...layouts.base import Layout
 from ...layouts.engines import Engine
 from ..updates.rule import Rule
@@ -52,6 +53,10 @@ class _State(NamedTuple):
         earlier, *_, latest = self.objectives
         return (earlier - latest) / (_RECENT * latest + sys.float_info.min)
 
+    @property
+    def is_paused(self) -> Condition:
+        return (self.gain <= self.stop.pause) & (self.number > self.stop.fewest)
+
 
 def _iteration(stepper: Stepper, state: _State) -> _State:
     descent = state.descent.advanced(stepper, state.stop, state.number)
@@ -61,7 +66,7 @@ def _iteration(stepper: Stepper, state: _State) -> _State:
 
 def _turn(data: Layout, rule: Rule, energy: Array | None, state: _State) -> Turn:
     state = _iteration(Stepper(Engine(data.divergence.backend), data, rule, energy), state)
-    best, is_last = state.descent.best, state.descent.converged | (state.gain <= state.stop.pause)
+    best, is_last = state.descent.best, state.descent.converged | state.is_paused
     return Turn(state, is_last, (best.loss, best.objective))
 
 
@@ -89,9 +94,13 @@ class Loop:
         self._began = self._resumed = time.perf_counter()
         self._seconds_each, self._turns_by_hand = _FIRST_GUESS, 1
 
-    def advance(self, seconds: float, pause: float) -> tuple[Iterate, Records]:
-        """Make one iterate or, where that is faster, those up to a `pause` within `seconds`."""
-        stop, self._resumed = self._state.stop._replace(pause=pause), time.perf_counter()
+    def advance(self, seconds: float, pause: float, fewest: int) -> tuple[Iterate, Records]:
+        """Make one iterate or, where that is faster, those up to a `pause` within `seconds`.
+
+        There is no pause before iterate number `fewest`.
+        """
+        stop = self._state.stop._replace(pause=pause, fewest=fewest)
+        self._resumed = time.perf_counter()
         self._state, most = self._state._replace(stop=stop), stop.max_iter - self._state.number
         if self._switch:
             most = min(most, self._switch.trial_left)
@@ -107,17 +116,21 @@ class Loop:
         converged = descent.converged and not turns
         return Iterate(count - 1, *descent.best, gain, converged, method), records
 
+    def tighten(self, share: float) -> None:
+        """Go on after convergence, with this share of the tolerance."""
+        descent, stop, *_ = self._state
+        assert not isinstance(descent, Opening)
+        stop = stop._replace(tol=share * stop.tol)
+        self._state = self._state._replace(descent=descent.resumed(), stop=stop)
+
     def _iterated(self, most: int) -> list[list[float]]:
         """The losses and the objectives of the new iterates."""
         stepper = self._stepper
         if most > 1 and (first := self._state.number) >= self._cycles_from:
             settings = stepper.data, stepper.rule, stepper.energy
             self._state, figures = self._cycle(settings, self._state, most)
-            count, is_paused = (
-                self._state.number - first,
-                self._state.gain <= self._state.stop.pause,
-            )
-            if count < most and not is_paused:
+            count = self._state.number - first
+            if count < most and not self._state.is_paused:
                 # The next is one of the unlikely cases. Where those abound, cycles only cost time.
                 self._turns_by_hand = 1 if count >= _FEWEST_TURNS else 2 * self._turns_by_hand
                 self._cycles_from = self._state.number + self._turns_by_hand

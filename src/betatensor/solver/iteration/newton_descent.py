@@ -50,6 +50,9 @@ class NewtonDescent(NamedTuple):
         origin = _Origin.PLAIN if is_trial else _Origin.SAFE
         return cls(other.best, other.point, other.point, other.point, origin)
 
+    def resumed(self) -> "NewtonDescent":
+        return self._replace(streak=Streak(), converged=False)
+
     def advanced(self, stepper: Stepper, stop: Stop, number: int) -> "NewtonDescent":
         """Judge the point and choose the next."""
         weight, taken = 0.0 if stepper.rule.extrapolation == "none" else self.momentum.weight, None

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ...backends.decisions import Condition, select
 
-_STREAK = 3
+_STREAK = 5
 
 
 class Stop(NamedTuple):
@@ -12,6 +12,7 @@ class Stop(NamedTuple):
     tol: float
     negligible_loss: float
     pause: float = -1.0  # a race looks at a run once its relative gain has fallen to this
+    fewest: int = 0  # iterations before that
 
     def is_small(self, gain: float, loss: float) -> Condition:
         return (self.tol > 0) & ((gain <= self.tol * loss) | (loss <= self.negligible_loss))

@@ -24,9 +24,10 @@ from .quadratic import Limits, descended_core, swept_factor
 from .rule import Rule
 from .strengths import Strengths
 
-_SWEEPS = {"hals": 3, "newton": 5}  # over a factor's columns
-_SWEEPS_SHARE, _MOST_SWEEPS = 0.1, 100  # of the time of the passes, for each factor
-_MOST_SHRINKING = 0.1  # the quadratic knows nothing of the divergence's pole at 0
+_SWEEPS = {"hals": (3, 100), "newton": (5, 20)}  # over a factor's columns: the fewest, the most
+_DEAR_NANOSECONDS = 1e7  # of the passes; from here a factor's sweeps may take as long as they do
+# The quadratic knows nothing of the pole at 0, and every factor may shrink a component at once.
+_MOST_SHRINKING = 0.3
 _MOST_MODES_TO_PLAN = 8
 
 
@@ -64,12 +65,12 @@ def _sides(model: Model, divergence: Divergence) -> Callable[[int], int]:
 
 
 def _sweeps(rule: Rule, factor: Array) -> int:
-    """HALS spends on them in proportion to its pass, as Gillis and Glineur do."""
-    rows, rank = factor.shape
-    affordable = rule.pass_nanoseconds / costs.sweeping(rows, rank) if rule.method == "hals" else 0
+    """The more a pass costs, the more is made of it, as Gillis and Glineur do for HALS."""
+    (rows, rank), (fewest, most) = factor.shape, _SWEEPS[rule.method]
+    share = min(1.0, rule.pass_nanoseconds / _DEAR_NANOSECONDS)
+    affordable = int(share * rule.pass_nanoseconds / costs.sweeping(rows, rank, rule.method))
     # No other block will outdate a lone factor's quadratic, so it is worth solving closely.
-    fewest = max(_SWEEPS[rule.method], 2 * rank * rule.moves_one_factor)
-    return max(fewest, min(int(_SWEEPS_SHARE * affordable), _MOST_SWEEPS))
+    return max(fewest, min(affordable, most), 2 * rank * rule.moves_one_factor)
 
 
 def step_bound(divergence: Divergence, rule: Rule, block: Array) -> Array:

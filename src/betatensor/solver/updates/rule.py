@@ -14,7 +14,7 @@ class Rule(NamedTuple):
     extrapolation: str
     eps: float
     free: tuple[int, ...]
-    pass_nanoseconds: float = 0.0  # roughly; the more it is, the more sweeps HALS makes of it
+    pass_nanoseconds: float = 0.0  # roughly; the more it is, the more sweeps are made of it
     has_early_floor: bool = False
     penalty: Penalty | None = None
     fixed: tuple[Array | None, ...] = ()  # 1 at the fixed entries of blocks that are free in part
