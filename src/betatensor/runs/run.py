@@ -138,4 +138,8 @@ def _rule_for(problem: Problem, task: Task, settings: Settings) -> tuple[Rule, f
         settings.max_iter <= _BRIEF and _DEAR < newton_price < math.inf
     ):
         rule, newton_price = rule._replace(method=for_one_factor), math.inf
-    return rule._replace(has_early_floor=rule.relaxes and settings.eps is None), newton_price
+    # A known component may be absent, a penalty is meant to remove some, and squares have no pole.
+    is_open = not (task.strengths or any(mask.any() for mask in task.fixed))
+    spares_columns = rule.method == "newton" and is_open and not problem.layout.divergence.p_is_data
+    has_early_floor = (rule.relaxes or spares_columns) and settings.eps is None
+    return rule._replace(has_early_floor=has_early_floor), newton_price

@@ -28,8 +28,9 @@ _FOR_CP, _HEAT, _SMALLEST_HEAT = 16, 8, 4  # starts
 _ON_A_SAMPLE = 4
 _AGREEMENT = 1e-3  # of the objective
 _MOST_FAILURES = 2  # of replacements, in a row
-_TIGHTER, _AT_REST = 0.01, 2.0  # of `tol`, and of its root
+_TIGHTER, _AT_REST = 0.01, 3.0  # of `tol`, and of its root
 _FEWEST_AT_REST, _MOST_SETTLING = 10, 2000  # iterations
+_SETTLING_NANOSECONDS = 5e7
 
 
 def searched(
@@ -55,10 +56,11 @@ def searched(
 def _settled(runner: Runner, run: Run) -> Run:
     """In a flat valley each gain is small, but the components still move. There it goes on."""
     tol, latest = runner.settings.tol, runner.advanced(run).latest
-    if run.stop_reason != "tol" or latest.method == "jcomm":
+    if run.stop_reason != "tol" or latest.method == "jcomm" or run.problem.model.kind != "cp":
         return run
     run.tighten(_TIGHTER)
-    last, moved = min(latest.number + _MOST_SETTLING, runner.settings.max_iter - 1), math.inf
+    most = int(min(_MOST_SETTLING, _SETTLING_NANOSECONDS / run.problem.nanoseconds))
+    last, moved = min(latest.number + most, runner.settings.max_iter - 1), math.inf
     while (
         run.stop_reason == UNFINISHED and moved > _AT_REST * tol**0.5 and run.latest.number < last
     ):

@@ -12,6 +12,7 @@ from .stepper import Stepper
 from .stopping import Stop, Streak
 
 _PLAIN_STEPS = 5  # the first steps go far without momentum
+_EARLY_ITERATIONS, _EARLY_FLOOR = 30, 0.7  # so long, no column falls below that share at once
 
 
 class _Origin(enum.IntEnum):
@@ -57,7 +58,8 @@ class NewtonDescent(NamedTuple):
         """Judge the point and choose the next."""
         weight, taken = 0.0 if stepper.rule.extrapolation == "none" else self.momentum.weight, None
         if not unlikely(number >= stop.max_iter):
-            taken = stepper.take(self.point, self.memories, weight)
+            early_floor = select(number < _EARLY_ITERATIONS, _EARLY_FLOOR, 0.0)
+            taken = stepper.take(self.point, self.memories, weight, early_floor)
         point = stepper.measured(self.point, taken)
         accepted, gain, best = judged(point, self.best, self.origin > _Origin.SAFE, number)
         is_small = stop.is_small(gain, point.objective)

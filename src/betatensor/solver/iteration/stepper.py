@@ -28,7 +28,7 @@ class Stepper:
     @functools.cached_property
     def multiplicative(self) -> "Stepper":
         """For plain steps that cannot go uphill."""
-        rule = self.rule._replace(method="jcomm", extrapolation="none")
+        rule = self.rule._replace(method="jcomm", extrapolation="none", has_early_floor=False)
         return Stepper(self.engine, self.data, rule)
 
     def find_energy(self, start: Blocks) -> None:

@@ -26,13 +26,12 @@ from .strengths import Strengths
 
 _SWEEPS = {"hals": (3, 100), "newton": (5, 20)}  # over a factor's columns: the fewest, the most
 _DEAR_NANOSECONDS = 1e7  # of the passes; from here a factor's sweeps may take as long as they do
-# The quadratic knows nothing of the pole at 0, and every factor may shrink a component at once.
-_MOST_SHRINKING = 0.3
+_MOST_SHRINKING = 0.1  # the quadratic knows nothing of the divergence's pole at 0
 _MOST_MODES_TO_PLAN = 8
 
 
 def newton_sweep(
-    data: Layout, rule: Rule, point: Blocks, energy: Array | None
+    data: Layout, rule: Rule, point: Blocks, energy: Array | None, early_floor: Array | None
 ) -> tuple[Array, Blocks]:
     """The loss at `point`, and every free block updated.
 
@@ -50,9 +49,22 @@ def newton_sweep(
                 quadratic = _BlockModel(data.divergence, rule, products, tuple(blocks), k, memo)
                 if loss is None:
                     loss = products.loss if energy is None else energy + quadratic.value
-                blocks[k] = data.arranged(quadratic.minimiser())
+                moved = quadratic.minimiser()
+                if early_floor is not None and k != rule.model.core_block:
+                    moved = _unless_dying(data.divergence, moved, blocks[k], early_floor)
+                blocks[k] = data.arranged(moved)
             del products, quadratic  # before the next pass allocates its own
     return loss, tuple(blocks)
+
+
+def _unless_dying(divergence: Divergence, moved: Array, factor: Array, share: Array) -> Array:
+    """A column that would fall below this share of itself stays as it is.
+
+    Every factor could shrink a component tenfold at once, before it has found its use.
+    """
+    xp = divergence.backend.xp
+    now, before = (xp.sum(columns, axis=0, keepdims=True) for columns in (moved, factor))
+    return xp.where(now < share * before, factor, moved)
 
 
 def _sides(model: Model, divergence: Divergence) -> Callable[[int], int]:

@@ -20,7 +20,7 @@ class StepScalars(NamedTuple):
     """What changes from one iteration to the next. None switches each off."""
 
     momentum: Array | None  # its weight
-    early_floor: Array | None  # the share of its row's mean contribution below which no entry sinks
+    early_floor: Array | None  # as a share: of its row's mean for an entry, or for Newton's column
     energy: Array | None = None  # for HALS, the loss of a model of zeros
 
 
@@ -65,7 +65,8 @@ def _unbalanced_step(
     if rule.method == "bcomm" and rule.extrapolation in ("bmme", "log") and rule.free:
         return _pushing_before_each_block(data, rule, point, memories, scalars.momentum)
     if rule.is_quadratic and rule.free:
-        swept = Sweep(*newton_sweep(data, rule, point, scalars.energy), denominators={})
+        moved = newton_sweep(data, rule, point, scalars.energy, scalars.early_floor)
+        swept = Sweep(*moved, denominators={})
     else:
         swept = sweep(data, rule, point, scalars.early_floor)
     if rule.relaxes:
