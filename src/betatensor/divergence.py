@@ -41,6 +41,7 @@ class Divergence:
     beta: float
     backend: Backend
     alpha: float = 1.0
+    huber: float | None = None  # for squares: the weighted residual from which they grow linearly
 
     @property
     def low(self) -> float:
@@ -60,15 +61,20 @@ class Divergence:
     @property
     def q_is_polynomial(self) -> bool:
         """Whether Q is 1 or the model, so that its contractions need no pass over the cells."""
-        return self.beta in (1, 2)
+        return self.beta in (1, 2) and self.huber is None
 
     @property
     def chi1_is_reference(self) -> bool:
         return self.low == 0
 
     @property
-    def p_is_data(self) -> bool:
+    def is_squares(self) -> bool:
+        """Whether the model and the data may be negative."""
         return self.beta == 2 and self.alpha == 1
+
+    @property
+    def p_is_data(self) -> bool:
+        return self.is_squares and self.huber is None
 
     @property
     def zeros_have_p(self) -> bool:
@@ -76,11 +82,11 @@ class Divergence:
 
     @property
     def q_depends_on_data(self) -> bool:
-        return False
+        return self.huber is not None
 
     @functools.cached_property
     def quadratic(self) -> "Quadratic":
-        return Quadratic(self.beta, self.backend, self.alpha)
+        return Quadratic(self.beta, self.backend, self.alpha, self.huber)
 
     def chis(self, block: Array, reference: Array) -> tuple[Array, Array]:
         """χ₁ and χ₂ of a block. At α = 1 they share one power of its growth."""
@@ -119,8 +125,9 @@ class Divergence:
 
         An `x` of None is all zeros, and gives no P. Where a weight is 0, `x` must be finite.
         """
-        if self.p_is_data and x is not None:
-            return self._squared_error(x, y, weights, with_loss)
+        if self.is_squares:
+            p, weights, loss = self._squares(x, y, weights, with_loss)
+            return Powered(p, _weighted(y, weights), loss)
         y = self._clipped(y)
         if self.beta in (0.5, 1.5) and self.alpha == 1 and x is not None:
             return self._from_roots(x, y, weights, with_loss)
@@ -149,12 +156,20 @@ class Divergence:
     def _clipped(self, y: Array) -> Array:
         return self.backend.xp.clip(y, min=self.least) if self.offset < self.least else y
 
-    def _squared_error(self, x: Array, y: Array, weights: Array | None, with_loss: bool) -> Powered:
-        loss = None
-        if with_loss:
-            residual = x - y
+    def _squares(
+        self, x: Array | None, y: Array, weights: Array | None, with_loss: bool
+    ) -> Powered:
+        """With the weights in place of Q. Huber's loss lowers each by min(1, c/r)."""
+        xp, loss = self.backend.xp, None
+        residual = x - y if x is not None and (with_loss or self.huber) else y
+        if self.huber is not None:
+            r = xp.sqrt(residual * _weighted(residual, weights))
+            within = xp.clip(r, min=0.0, max=self.huber)
+            loss = self._total(within, r - within * 0.5) if with_loss else None
+            weights = _weighted(self.huber / xp.clip(r, min=self.huber), weights)
+        elif with_loss:
             loss = self._total(residual, _weighted(residual, weights)) / 2
-        return Powered(_weighted(x, weights), _weighted(y, weights), loss)
+        return Powered(None if x is None else _weighted(x, weights), weights, loss)
 
     def _from_roots(self, x: Array, y: Array, weights: Array | None, with_loss: bool) -> Powered:
         """The loss is (√x − √y)² times 2/√y at β = 1/2, and times (4√x + 2√y)/3 at β = 3/2."""
@@ -229,7 +244,7 @@ class Quadratic(Divergence):
 
     @property
     def zeros_have_p(self) -> bool:
-        return not self.p_is_data
+        return not self.is_squares
 
     @property
     def q_depends_on_data(self) -> bool:
@@ -237,9 +252,9 @@ class Quadratic(Divergence):
 
     def powered(self, x: Array | None, y: Array, weights: Array | None, with_loss: bool) -> Powered:
         xp = self.backend.xp
-        if self.p_is_data:
-            curvature = xp.ones_like(y) if weights is None else weights
-            return super().powered(x, y, weights, with_loss)._replace(q=curvature)
+        if self.is_squares:
+            p, weights, loss = self._squares(x, y, weights, with_loss)
+            return Powered(p, xp.ones_like(y) if weights is None else weights, loss)
         model = self._clipped(y)
         p, q, loss = super().powered(x, xp.asarray(model, copy=True), weights, with_loss)
         q, of_p, of_q = 1.0 if q is None else q, 1 + self.alpha - self.beta, self.beta - 1

@@ -138,7 +138,7 @@ class _Transformer(_Parameters, ClassNamePrefixFeaturesOutMixin, TransformerMixi
 
     def _first_factor(self, data: Any) -> NDArray[Any]:
         options = {name: getattr(self, name) for name in _HOW_TO_RUN}
-        if _has_redundant_features(self.fit_):
+        if _has_redundant_features(self.fit_) and not self.fit_._constraints:
             # The path then decides among equal rows, and momentum would tie it to the batch.
             options |= {"method": "jcomm", "extrapolate": "none"}
         # `tol` judges the loss of the whole batch, so it would make a row depend on the others.
@@ -238,7 +238,9 @@ class _EveryRowHasSettled:
         if before is None:
             return False
         resolution = np.finfo(rows.dtype).eps ** (2 / 3)
-        return bool(np.all(np.abs(rows - before) <= resolution * rows.max(axis=1, keepdims=True)))
+        return bool(
+            np.all(np.abs(rows - before) <= resolution * abs(rows).max(axis=1, keepdims=True))
+        )
 
 
 def _is_plain(X: Any) -> bool:

@@ -22,6 +22,7 @@ from .divergence import checked_beta
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Callback = Callable[[int, float, list[Any]], Any]
+Modes = Iterable[int | str] | int | str | None
 Strength = float | Mapping[Any, float] | None
 
 AMPLE_ITERATIONS, FIXED_ITERATIONS = 10_000, 500
@@ -54,6 +55,12 @@ def _strength(name: str, given: Any) -> Strength:
     if isinstance(given, Mapping):
         return {key: real_number(f"{name}[{key!r}]", given[key], least=0) for key in given}
     return real_number(f"{name}, if not a dict by mode,", given, least=0)
+
+
+def _strength_by_mode(name: str, given: Any) -> Strength:
+    if not isinstance(given, Mapping):
+        raise TypeError(f"{name} must be a dict by mode, such as {{1: 10.0}}, not {given!r}.")
+    return _strength(name, given)
 
 
 def _start(name: str, init: Any) -> Any:
@@ -132,6 +139,36 @@ class Options(TypedDict, total=False):
             "An L2 penalty: ridge/2 times the sum of the squared entries is added to the loss. It "
             "is a number or a dict, like l1.",
             _strength,
+        ),
+    ]
+    smooth: Annotated[
+        Mapping[Any, float] | None,
+        Option(
+            None,
+            "For CP, a dict of strengths by mode: strength/2 times the sum of the squared second "
+            "differences of that factor's columns is added to the loss.",
+            _strength_by_mode,
+        ),
+    ]
+    signed: Annotated[
+        Modes,
+        Option(None, "For CP at beta = 2, the modes whose factors may have negative entries."),
+    ]
+    unimodal: Annotated[
+        Modes,
+        Option(None, "For CP, the modes in which each column rises to one peak and then falls."),
+    ]
+    simplex: Annotated[
+        Modes,
+        Option(None, "For CP, the modes in which each row of the factor sums to 1, as shares do."),
+    ]
+    huber: Annotated[
+        float | None,
+        Option(
+            None,
+            "For CP at beta = 2, Huber's loss: a cell's residual, times the root of its weight, is "
+            "squared up to this number and counts linearly beyond it. EPA's PMF uses 4.",
+            positive_number,
         ),
     ]
     method: Annotated[

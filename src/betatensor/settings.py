@@ -1,14 +1,15 @@
 """The options of one call once they are checked, and the rules that join two of them."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .checks import is_dict_of_blocks, suggestion
+from .checks import is_dict_of_blocks, one_or_several, suggestion
 from .options import AMPLE_ITERATIONS, FIXED_ITERATIONS, OPTIONS, Callback, Strength
+from .solver.shapes.constraint import CONSTRAINTS
 from .solver.updates.strengths import PENALTIES
 
 _MOST_IN_A_SEARCH = 32  # starts
@@ -21,6 +22,8 @@ class Settings:
     beta: float
     alpha: float
     penalties: Mapping[str, Strength]
+    constraints: Mapping[str, Sequence[Any]]  # for each kind, its modes
+    huber: float | None
     method: str
     inner_sweeps: int
     extrapolate: str
@@ -55,6 +58,8 @@ class Settings:
         values = {name: option.default for name, option in OPTIONS.items()}
         values |= {name: _checked(name, value) for name, value in options.items()}
         values["penalties"] = {name: values.pop(name) for name in PENALTIES}
+        given = {name: values.pop(name) for name in CONSTRAINTS}
+        values["constraints"] = {n: one_or_several(m) for n, m in given.items() if m is not None}
         values["expects_convergence"] = values["max_iter"] is None and values["tol"] > 0
         values["searches"] = values["n_starts"] is None and _leaves_the_run_open(values)
         values["n_starts"] = values["n_starts"] or (_MOST_IN_A_SEARCH if values["searches"] else 1)
@@ -68,7 +73,18 @@ class Settings:
     def has_whole_start(self) -> bool:
         return _is_whole(self.init)
 
+    @property
+    def has_shapes(self) -> bool:
+        """Whether it sets any of the options that only CP's quadratic methods have."""
+        return bool(any(self.constraints.values()) or self.penalties["smooth"] or self.huber)
+
     def _check_together(self) -> None:
+        for name, is_set in (("signed", self.constraints.get("signed")), ("huber", self.huber)):
+            if is_set and (self.alpha, self.beta) != (1, 2):
+                raise ValueError(
+                    f"{name} needs least squares, not beta={self.beta:g} with "
+                    f"alpha={self.alpha:g}. Pass beta=2, and leave alpha out."
+                )
         if self.inner_sweeps > 1 and self.method not in ("auto", "jcomm"):
             raise ValueError(
                 f"inner_sweeps={self.inner_sweeps} needs method='jcomm', not {self.method!r}."
@@ -83,6 +99,8 @@ class Settings:
     def obstacle_to_hals(self) -> str | None:
         if self.beta != 2:
             return f"beta=2, not {self.beta:g}"
+        if self.huber is not None:
+            return "plain squares, not Huber's loss"
         return None if self.alpha == 1 else f"alpha=1, not {self.alpha:g}"
 
     def check_hals(self, obstacle: str | None) -> None:

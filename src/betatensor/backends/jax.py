@@ -167,6 +167,20 @@ class JaxBackend(Backend):
     def repeat(self, count: int, advance: Callable[[Any, State], State], state: State) -> State:
         return jax.lax.fori_loop(0, count, advance, state)
 
+    def on_host(self, function: Callable[..., Any], *arrays: Array) -> Array:
+        # The callback runs outside the fit's settings, where float64 would be narrowed.
+        bits = [jax.lax.bitcast_convert_type(a.astype(self.dtype), jnp.uint32) for a in arrays]
+        shapes = [array.shape for array in arrays]
+
+        @np.errstate(all="ignore")
+        def call(*words: Array) -> NDArray[np.uint32]:
+            floats = (np.asarray(part).ravel().view(self.precision).astype("f8") for part in words)
+            result = function(*map(np.reshape, floats, shapes)).astype(self.precision)
+            return result.ravel().view(np.uint32).reshape(words[0].shape)
+
+        result = jax.pure_callback(call, jax.ShapeDtypeStruct(bits[0].shape, jnp.uint32), *bits)
+        return jax.lax.bitcast_convert_type(result, self.dtype)
+
     def with_row(self, matrix: Array, row: Any, values: Array) -> Array:
         return matrix.at[row].set(values)
 

@@ -116,6 +116,11 @@ class Operations(Placement):
 
         return self.repeat(sweeps.rounds, sweep, self.xp.asarray(columns, copy=True))
 
+    def on_host(self, function: Callable[..., Any], *arrays: Array) -> Array:
+        """A NumPy function of small arrays, in float64. Its result is like the first of them."""
+        with np.errstate(all="ignore"):
+            return self.floats(function(*(self.to_numpy(a).astype(np.float64) for a in arrays)))
+
     def with_row(self, matrix: Array, row: Any, values: Array) -> Array:
         """`matrix` with one row replaced. May overwrite it."""
         matrix[row, :] = values

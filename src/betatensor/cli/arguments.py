@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 from .._version import __version__
 from ..ensembles.fitting import RESAMPLES
 from ..options import OPTIONS
+from ..solver.shapes.constraint import CONSTRAINTS
 from . import commands
 from .demo import demo
 from .ensemble import ensemble
@@ -71,6 +72,8 @@ _SPECIAL_FLAGS: dict[str, dict[str, Any]] = {
         "help": "An L2 penalty: half this times the sum of the squared entries is added to the "
         "loss. It takes the same forms as --l1.",
     },
+    "smooth": {**_PENALTY, "metavar": "MODE=NUMBER"},
+    **{kind: {"nargs": "+", "type": name_or_position, "metavar": "MODE"} for kind in CONSTRAINTS},
     "device": {},
     "init": {
         "metavar": "START",

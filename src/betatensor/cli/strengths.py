@@ -1,4 +1,4 @@
-"""The values of --l1 and --ridge: one number, or pairs such as 0=0.5 core=2 hour=1."""
+"""The values of a penalty's flag: one number, or pairs such as 0=0.5 core=2 hour=1."""
 
 import argparse
 from typing import Any

@@ -17,6 +17,8 @@ from ..problem.problem import Problem, opened
 from ..problem.products import in_solver_units, loss_at, products
 from ..runs.run import OVERFLOW
 
+_REWEIGHTINGS = 50  # that find Huber's constant; any other takes one step
+
 
 @dataclass(frozen=True)
 class _LossAsP(Divergence):
@@ -55,7 +57,8 @@ def mean_loss(dataset: Dataset, model: Model, blocks: HostBlocks) -> float:
 
 def slice_losses(dataset: Dataset, model: Model, blocks: HostBlocks, mode: int) -> Floats:
     settings, k = dataset.settings, model.holders(mode)[0]
-    beyond_a_zero = dataset.survey.zeros > 0 and settings.floor is None and settings.beta in (1, 2)
+    is_polynomial = settings.beta in (1, 2) and settings.huber is None
+    beyond_a_zero = is_polynomial and dataset.survey.zeros > 0 and settings.floor is None
     kind = functools.partial(_LossAsP, beyond_a_zero=beyond_a_zero)
     with opened(dataset, model, kind) as problem:
         point = in_solver_units(problem, blocks)
@@ -85,12 +88,13 @@ def explained(dataset: Dataset, model: Model, blocks: HostBlocks) -> float:
 def _constant_loss(dataset: Dataset) -> float:
     """The loss of the constant that fits best; NaN if that is no more than rounding."""
     with opened(dataset, Model.cp(dataset.source.shape, 1)) as problem:
-        value = problem.mean / problem.unit or float(dataset.survey.negative > 0)
+        value = problem.mean / problem.unit
         if not value:
             return math.nan
-        point = _constant(problem, value)
-        numerator, denominator = products(problem, point, 0, point, point)
-        value *= float(numerator.sum() / denominator.sum()) ** (1 / dataset.settings.alpha)
+        for _ in range(_REWEIGHTINGS if dataset.settings.huber else 1):
+            point = _constant(problem, value := value or problem.layout.divergence.resolution)
+            numerator, denominator = products(problem, point, 0, point, point)
+            value *= float(numerator.sum() / denominator.sum()) ** (1 / dataset.settings.alpha)
         loss = loss_at(problem, _constant(problem, value))
     return loss if loss > 1e3 * problem.negligible_loss else math.nan
 

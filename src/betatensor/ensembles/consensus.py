@@ -33,7 +33,9 @@ def summary(dataset: Dataset, task: Task, fits: list[Fit], mode: int) -> RankFit
     stacks = reordered(stacks, orders)
 
     for k, stack in zip(others, stacks, strict=True):
-        guide[k] = median(stack) * guide[k].sum(axis=0)
+        if k in task.having("signed") and len(task.having("signed")) > 1:  # signs flip in pairs
+            stack *= np.where(np.einsum("ir,irf->rf", guide[k], stack) < 0, -1, 1)
+        guide[k] = median(stack) * unit_columns(guide[k])[1]
     fits = [fit._with_columns_in(order) for fit, order in zip(fits, orders, strict=True)]
     consensus = _fitted_from(dataset, task, guide, mode)
     return RankFits(fits, consensus, silhouettes(stacks), _is_learnt=~is_fixed)
@@ -43,7 +45,7 @@ def _guide(dataset: Dataset, task: Task, fits: list[Fit]) -> HostBlocks:
     """The model that gives the components their order and their scales."""
     if dataset.settings.has_whole_start and task.given is not None:
         return list(task.given)
-    return min(fits, key=lambda fit: fit.objective / fit.n_observed)._host_blocks()
+    return host_blocks(min(fits, key=lambda fit: fit.objective / fit.n_observed).blocks)
 
 
 def _fixed_components(task: Task, others: list[int]) -> Mask:
@@ -61,7 +63,7 @@ def _places(dataset: Dataset, task: Task, guide: HostBlocks) -> NDArray[np.intp]
     """Known components keep their places, and the others follow from the largest down."""
     places = np.arange(guide[0].shape[1])
     if not dataset.settings.has_whole_start:
-        sizes = np.prod([block.sum(axis=0) for block in guide], axis=0)
+        sizes = np.prod([unit_columns(block)[1] for block in guide], axis=0)
         loose = places[~_named_components(task)]
         places[loose] = loose[np.argsort(-sizes[loose], kind="stable")]
     return places
@@ -76,7 +78,7 @@ def _fitted_from(dataset: Dataset, task: Task, medians: HostBlocks, mode: int) -
         if task.given is not None:
             blocks = list(map(np.where, task.fixed, task.given, blocks))
         runner, samples = Runner(settings), dataclasses.replace(task.only_for(mode), strengths=())
-        blocks = runner.aside(problem, samples, blocks, min(settings.max_iter, _SETTLING))
+        blocks = runner.aside(problem, samples, blocks, _SETTLING)
         outcome = runner.finished(Run(problem, task, settings, blocks))
         if not task.strengths:
             blocks = _with_scale_in(mode, task, host_blocks(outcome.blocks))
@@ -88,10 +90,10 @@ def _fitted_from(dataset: Dataset, task: Task, medians: HostBlocks, mode: int) -
 def _with_scale_in(mode: int, task: Task, blocks: HostBlocks) -> HostBlocks:
     """The columns of the other modes then sum to 1, wherever no fixed entry sets their scale."""
     is_set = [
-        (mask & (block > 0)).any(axis=0) for mask, block in zip(task.fixed, blocks, strict=True)
+        (mask & (block != 0)).any(axis=0) for mask, block in zip(task.fixed, blocks, strict=True)
     ]
     for k, block in enumerate(blocks):
-        if k != mode:
+        if k != mode and not {k, mode} & set(task.having("simplex")):
             sums = unit_columns(block)[1]
             sums = np.where(is_set[k] | is_set[mode] | (sums == 0), 1, sums)
             blocks[k], blocks[mode] = block / sums, blocks[mode] * sums

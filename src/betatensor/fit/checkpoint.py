@@ -13,6 +13,7 @@ import numpy as np
 from ..diagnostics.losses import mean_loss
 from ..files.results.atomic import holds_something
 from ..messages import warn
+from ..problem.blocks import host_blocks
 from ..problem.dataset import Dataset
 from ..problem.starts.start import Start
 from ..problem.task import Task
@@ -40,15 +41,17 @@ def resumed_start(dataset: Dataset, task: Task) -> Start | None:
             f"checkpoint {str(path)!r} holds a fit {difference}, which would be lost. Choose "
             "another path or delete that file. To go on from it all the same, pass it as init."
         )
-    return Start(0, "given", saved._host_blocks())
+    return Start(0, "given", host_blocks(saved.blocks))
 
 
 def _difference(saved: Fit, dataset: Dataset, task: Task) -> str | None:
-    settings, blocks = dataset.settings, saved._host_blocks()
+    settings, blocks = dataset.settings, host_blocks(saved.blocks)
     if (saved.subscripts, saved._model.sizes) != (task.model.subscripts, task.model.sizes):
         return "of another model, rank or shape"
     if (saved.alpha, saved.beta, saved._floor) != (settings.alpha, settings.beta, settings.floor):
         return "under another loss"
+    if (saved._constraints, saved._huber) != (task.constraints, settings.huber):
+        return "with other shapes"
     strengths = [np.ravel(s).tolist() for of_block in saved._strengths for s in of_block]
     if strengths != [[s] for of_block in task.strengths for s in of_block]:
         return "with other penalties"

@@ -30,5 +30,11 @@ def core_consistency(fit: Fit, x: Any, mask: Any = None) -> float:
             f"core_consistency needs a CP fit, not {fit.subscripts!r}. Use fit.explained(x) to "
             "judge other models."
         )
-    options = {"mask": mask, "beta": 2, "alpha": 1, "dtype": fit._backend.wide_precision}
+    options = {
+        "mask": mask,
+        "beta": 2,
+        "alpha": 1,
+        "huber": None,
+        "dtype": fit._backend.wide_precision,
+    }
     return measured(lambda data, _, blocks: core_consistency_of(data, blocks), fit, x, options)

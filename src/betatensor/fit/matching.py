@@ -70,7 +70,7 @@ def likeness(first: Sequence[Floats], second: Sequence[Floats]) -> Floats:
     """For each component of one model and each of another, the product of their cosines."""
     cosines = (u.T @ v for u, v in zip(first, second, strict=True))
     product = functools.reduce(operator.imul, cosines)
-    return np.minimum(product, 1.0, out=product)
+    return np.minimum(np.abs(product, out=product), 1.0, out=product)  # signs may come in pairs
 
 
 def at_length_one(factor: Floats) -> Floats:
@@ -155,7 +155,7 @@ def _living(parts: Decomposition, chosen: list[Block]) -> list[Floats]:
     alive = np.all([factor.values.any(axis=0) for factor in parts.factors], axis=0)
     if parts.weights is not None:
         alive &= parts.weights != 0
-    return [at_length_one(np.abs(factor.values).astype(np.float64)) * alive for factor in chosen]
+    return [at_length_one(factor.values.astype(np.float64)) * alive for factor in chosen]
 
 
 def _cp_parts(name: str, model: Any) -> Decomposition:

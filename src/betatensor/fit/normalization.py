@@ -20,18 +20,23 @@ class Normalized(NamedTuple):
 
 @np.errstate(under="ignore")
 def normalized(
-    model: Model, blocks: list[NDArray[Any]], strengths: Sequence[Strengths]
+    model: Model, blocks: list[NDArray[Any]], strengths: Sequence[Strengths], kept: Sequence[int]
 ) -> Normalized:
-    """The blocks with columns that sum to 1, largest component first."""
+    """The blocks with columns that sum to 1, largest component first. Those `kept` only move."""
     parts, sums = [np.asarray(block, np.float64) for block in blocks], []
     for k in model.factor_blocks:
-        parts[k], column_sums = unit_columns(parts[k])
-        sums.append(column_sums)
+        columns, column_sums = unit_columns(parts[k])
+        sums.append(np.ones_like(column_sums) if k in kept else column_sums)
+        parts[k] = parts[k] if k in kept else columns
 
     weights = None
     if model.core_block is None:
         weights = np.prod(sums, axis=0)
-        orders = [np.argsort(-weights, kind="stable")] * len(sums)
+        orders = [
+            np.argsort(
+                -weights * np.prod([parts[k].sum(axis=0) for k in kept], axis=0), kind="stable"
+            )
+        ] * len(sums)
         weights = weights[orders[0]]
     else:
         parts[model.core_block], orders = _sorted_core(parts[model.core_block], sums)

@@ -11,7 +11,7 @@ from ..inputs.source import Source
 from ..labels import Axis, axes_of
 from ..layouts.engines import falling_back
 from ..model import Model
-from ..problem.blocks import HostBlocks, axes_within_a_slice, contributions
+from ..problem.blocks import HostBlocks, axes_within_a_slice, contributions, host_blocks
 from ..problem.dataset import Dataset, backend_for
 from ..problem.task import Task
 from ..problem.unreachable import reachable
@@ -33,7 +33,7 @@ def measured(
     options: Mapping[str, Any],
 ) -> Result:
     dataset = dataset_like(fit, "x", x, {"max_iter": 0, **options})
-    blocks = fit._host_blocks()
+    blocks = host_blocks(fit.blocks)
     if dataset.settings.beta <= dataset.settings.alpha:
         dataset = reachable(dataset, _with_sunken_rows_fixed(fit, blocks))
     return measure(dataset, fit._model, blocks)
@@ -61,7 +61,7 @@ def dataset_like(
 def _settings_like(fit: "Fit", source: Source, options: Mapping[str, Any]) -> Settings:
     backend = fit._backend
     defaults: dict[str, Any] = {"alpha": fit.alpha, "beta": fit.beta}
-    defaults |= {"floor": fit._floor, "eps": fit._eps}
+    defaults |= {"floor": fit._floor, "eps": fit._eps, "huber": fit._huber}
     if "backend" not in options and not source.is_sharded:
         stays = is_divided(source.values) and source.home[0] == backend.name
         device = source.home[1] if stays else backend.first_device

@@ -22,12 +22,14 @@ from ..labels import Axis, Labels, axes_of, default_name, labels_of
 from ..model import Model
 from ..model.evaluation import at_cells, whole
 from ..options import Options
-from ..problem.blocks import HostBlocks, Mask, host_blocks
+from ..problem.blocks import Mask, host_blocks
 from ..problem.dataset import Dataset
 from ..problem.decomposition import Block, Decomposition
 from ..problem.names import Names, completed, positions_of
+from ..problem.shapes import feasible
 from ..problem.task import Task
 from ..runs.run import Outcome
+from ..solver.shapes.constraint import Constraint
 from ..solver.updates.strengths import Strengths
 from ..sparse_tensor import checked_coords
 from .mode_frames import ModeFrames
@@ -103,6 +105,8 @@ class Fit:
     _floor: float | None
     _eps: float | None
     _strengths: tuple[Strengths, ...]  # of each block, for `transform`
+    _constraints: tuple[Constraint, ...]  # as `Task` has them
+    _huber: float | None
     _names: Names | None
     _fixed: tuple[Mask, ...]  # for each block, which entries were; it broadcasts
     _fused: bool | None = None  # which path ran; a saved fit does not say
@@ -125,6 +129,8 @@ class Fit:
             _floor=settings.floor,
             _eps=settings.eps,
             _strengths=task.strengths,
+            _constraints=task.constraints,
+            _huber=settings.huber,
             _names=task.names,
             _fixed=task.fixed,
             _fused=outcome.is_fused,
@@ -134,12 +140,15 @@ class Fit:
     def blocks(self) -> list[Array]:
         """All the fitted arrays, in the order of `subscripts`.
 
-        For a normalized CP model, the first one is multiplied by `weights`.
+        For a normalized CP model, the first one that is not in `simplex` is multiplied by
+        `weights`.
         """
-        if self._weights is None:
-            return list(self._parts)
-        with self._session():
-            return [self._parts[0] * self._weights, *self._parts[1:]]
+        blocks = list(self._parts)
+        if self._weights is not None:
+            k = next(k for k in range(len(blocks)) if k not in self._having("simplex"))
+            with self._session():
+                blocks[k] = blocks[k] * self._weights
+        return blocks
 
     @property
     def factors(self) -> list[Array]:
@@ -236,15 +245,16 @@ class Fit:
         """Return the same model with factor columns that sum to 1, the largest component first.
 
         The scale goes into `weights` for CP, and into the core for Tucker. A component that is all
-        zero gets constant columns and the scale 0.
+        zero gets constant columns and the scale 0. In a `signed` mode the absolute values sum to 1,
+        and a `simplex` mode keeps its rows' sums instead.
 
         The fit's own penalties are rescaled too, so they have the same effect in `transform`.
         Penalties that you pass later, to `transform` or to a fit with `fixed`, apply to the
         rescaled factors.
         """
         self._need_factor_matrices("normalized")
-        blocks = [to_numpy(block) for block in self.blocks]
-        parts, weights, strengths, orders = normalized(self._model, blocks, self._strengths)
+        blocks, kept = host_blocks(self.blocks), self._having("simplex")
+        parts, weights, strengths, orders = normalized(self._model, blocks, self._strengths, kept)
         with self._session() as backend:
             return self._with_components_in(
                 orders,
@@ -258,17 +268,19 @@ class Fit:
 
         An entry is negligible if it accounts for less than the fraction `share` of its slice of the
         model. For example, a component's amount in a sample is compared with that sample's total.
-        Fixed entries are kept, and `loss` is not recomputed.
+        Fixed entries and shapes are kept, and `loss` is not recomputed.
         """
         negligible = negligible_entries(
             self._model, host_blocks(self.blocks), fraction("share", share)
         )
         for k, fixed in enumerate(self._fixed):
             negligible[k] &= ~fixed
+        parts = [
+            part * ~mask for part, mask in zip(host_blocks(self._parts), negligible, strict=True)
+        ]
+        parts = feasible(Task(self._model, self._fixed, constraints=self._constraints), parts)
         with self._session() as backend:
-            pairs = zip(self._parts, negligible, strict=True)
-            parts = tuple(part * backend.floats(~mask) for part, mask in pairs)
-        return dataclasses.replace(self, _parts=parts)
+            return dataclasses.replace(self, _parts=tuple(map(backend.floats, parts)))
 
     def leverages(self, mode: int | str = 0) -> NDArray[np.float64]:
         """Return the leverage of each slice along `mode`, from 0 to 1.
@@ -428,12 +440,8 @@ class Fit:
     def _mode_number(self, mode: Any) -> int:
         return mode_number("mode", mode, len(self.shape), list(self.labels or ()))
 
-    def _host_blocks(self, weighted: int = 0) -> HostBlocks:
-        """With any CP weights in block `weighted`."""
-        blocks = host_blocks(self._parts)
-        if self._weights is not None:
-            blocks[weighted] = blocks[weighted] * to_numpy(self._weights)
-        return blocks
+    def _having(self, kind: str) -> list[int]:
+        return Task(self._model, self._fixed, constraints=self._constraints).having(kind)
 
     def _decomposition(self) -> Decomposition:
         """The axes that are modes have the fit's labels."""

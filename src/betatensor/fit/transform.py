@@ -1,20 +1,23 @@
 """The factor of new slices, under a fit's other blocks."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..backends import Array
+from ..backends import Array, to_numpy
 from ..layouts.engines import falling_back
 from ..options import refuse
-from ..problem.blocks import HostBlocks, Mask, contributions, scaled_to_mean
+from ..problem.blocks import HostBlocks, Mask, contributions, host_blocks, scaled_to_mean
 from ..problem.dataset import Dataset
+from ..problem.shapes import constraints_for, with_shapes_checked
 from ..problem.starts.start import Start
 from ..problem.task import Task, strengths_for
 from ..problem.unreachable import reachable
 from ..runs.call import Call, warn_if_unfinished
 from ..settings import Settings
+from ..solver.shapes.constraint import CONSTRAINTS, Constraint
 from ..solver.updates.strengths import PENALTIES, Strengths
 from .other_data import dataset_like
 
@@ -27,7 +30,7 @@ _REMOVED, _REMOVED_BY_A_PENALTY = 1e-9, 1e-5
 
 @falling_back
 def new_factor(fit: "Fit", x_new: Any, mode: int, options: Mapping[str, Any]) -> Array:
-    refuse(options, "transform", ("init", "fixed", "n_starts", "checkpoint"))
+    refuse(options, "transform", ("init", "fixed", "n_starts", "checkpoint", *CONSTRAINTS))
     k, *others = fit._model.holders(mode)
     if others:
         raise ValueError(
@@ -48,12 +51,20 @@ def new_factor(fit: "Fit", x_new: Any, mode: int, options: Mapping[str, Any]) ->
 def _task_for(fit: "Fit", dataset: Dataset, mode: int) -> Task:
     """Every new slice starts as the average old one, with all components within reach."""
     model, (k,) = fit._model.resized(dataset.source.shape), fit._model.holders(mode)
-    blocks, axis = fit._host_blocks(weighted=0 if k else 1), model.terms[k].index(model.modes[mode])
+    blocks, axis = host_blocks(fit._parts), model.terms[k].index(model.modes[mode])
+    if fit._weights is not None:
+        blocks[0 if k else 1] = blocks[0 if k else 1] * to_numpy(fit._weights)
     is_removed, shape = _removed(fit, blocks, k, axis), model.block_shapes[k]
-    blocks[k] = np.broadcast_to(blocks[k].mean(axis, keepdims=True) * ~is_removed, shape)
+    blocks[k] = np.broadcast_to(np.abs(blocks[k]).mean(axis, keepdims=True) * ~is_removed, shape)
     fixed = np.broadcast_to(is_removed, shape) if is_removed.any() else np.array(False)
     strengths = _strengths_of(fit, k, dataset.settings)
-    return Task(model, (fixed,) * len(blocks), blocks, (strengths,) * len(blocks)).only_for(k)
+    task = Task(model, (fixed,) * len(blocks), blocks, (strengths,) * len(blocks)).only_for(k)
+    if fit._constraints or dataset.settings.has_shapes:
+        # Those of the other blocks were met when they were fitted.
+        shapes = fit._constraints or constraints_for(model, dataset.settings, [])
+        shapes = tuple(c if j == k else Constraint(c.signed) for j, c in enumerate(shapes))
+        task = dataclasses.replace(task, constraints=shapes)
+    return with_shapes_checked(task, dataset.settings)
 
 
 def _removed(fit: "Fit", blocks: HostBlocks, k: int, axis: int) -> Mask:
@@ -80,14 +91,15 @@ def _strengths_of(fit: "Fit", k: int, settings: Settings) -> Strengths:
 def _fitted(dataset: Dataset, task: Task, k: int) -> Array:
     assert task.given is not None
     settings, blocks = dataset.settings, task.given
-    if not (task.free and dataset.survey.observed and (dataset.survey.positive or settings.floor)):
+    survey, may_be_zero = dataset.survey, k not in task.having("simplex")
+    has_content = (survey.nonzeros if task.having("signed") else survey.positive) or settings.floor
+    if not (task.free and survey.observed and (has_content or not may_be_zero)):
         # The answer is 0, and updates would chase it until they underflow.
         with dataset.backend.session():
             return dataset.backend.handed_back(dataset.backend.floats(np.zeros_like(blocks[k])))
     dataset = reachable(dataset, task)
-    if not task.strengths:  # a penalised model may lie far below the data
-        mean = max(dataset.survey.mean, settings.floor or 0)
-        blocks = scaled_to_mean(task.model, blocks, [k], mean)
+    if may_be_zero and not task.strengths:  # a penalised model may lie far below the data
+        blocks = scaled_to_mean(task.model, blocks, [k], dataset.mean)
     with Call(settings, fits=1) as call:
         (outcome,) = call.outcomes(dataset, task, [Start(0, "given", blocks)])
     warn_if_unfinished(settings, outcome)

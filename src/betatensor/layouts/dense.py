@@ -64,7 +64,8 @@ class DenseData(NamedTuple):
     def make_pass(self, request: Request, memo: Memo) -> Terms:
         backend, cut = self.divergence.backend, self.cut
         # The loss of zeros is the model's contraction with Q, which an update needs anyway.
-        loss_from_q = request.with_loss and self.cells.all_zeros and not request.curved
+        is_a_power = not (request.curved or self.divergence.q_depends_on_data)
+        loss_from_q = request.with_loss and self.cells.all_zeros and is_a_power
         targets = request.targets or ((len(request.reference) - 1,) if loss_from_q else ())
         sides = {cut.side_of(k) for k in targets}
         job = self._job(request, sides, request.with_loss and not loss_from_q, memo)

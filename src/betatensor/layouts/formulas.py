@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from ..backends import Array
-from ..divergence import Divergence, Powered, Quadratic
+from ..divergence import Divergence, Powered
 
 Role = Literal["alone", "nonzeros", "holes"]
 
@@ -40,7 +40,7 @@ class DenseFormula:
 
         if y is None:
             return Powered(x, None, None)
-        needs_more = self.divergence.zeros_have_p or isinstance(self.divergence, Quadratic)
+        needs_more = self.divergence.zeros_have_p or self.divergence.is_squares
         if x is None and not (self.with_loss or needs_more):
             return Powered(None, self.divergence.q(y, weights), None)
         powered = self.divergence.powered(x, y, weights, self.with_loss)

@@ -99,6 +99,11 @@ class SparseData(NamedTuple):
         )
 
 
+def _sum(a: Array, b: Array) -> Array:
+    """A float is a term that is absent."""
+    return b if isinstance(a, float) else a if isinstance(b, float) else a + b
+
+
 class _Corrected(NamedTuple):
     divergence: Divergence
     loss: Array
@@ -112,8 +117,8 @@ class _Corrected(NamedTuple):
         of_background, whole = self.background.onto(k, chi1, chi2, memo)
         numerator = of_background
         if self.nonzeros is not None:
-            own = self.nonzeros.onto(k, chi1, chi2, memo)[0]
-            numerator = own if isinstance(numerator, float) else numerator + own  # or it is absent
+            of_p, of_q = self.nonzeros.onto(k, chi1, chi2, memo)
+            numerator, whole = _sum(numerator, of_p), _sum(whole, of_q)
         if self.holes is None:
             return numerator, whole
         missing_p, missing_q = self.holes.onto(k, chi1, chi2, memo)
@@ -130,15 +135,15 @@ class _Corrected(NamedTuple):
         return backend.zero_unless(informed, numerator), backend.zero_unless(informed, denominator)
 
     def curvature(self, k: int, blocks: Blocks, memo: Memo) -> Array | None:
-        whole, own, missing = (
+        whole, listed, missing = (
             None if part is None else part.curvature(k, blocks, memo)
             for part in (self.background, self.nonzeros, self.holes)
         )
         if whole is not None and missing is not None:
             whole = self._unless_cancelled(whole - missing, whole)
-        if whole is None or own is None:
-            return own if whole is None else whole
-        return whole + own
+        if whole is None or listed is None:
+            return listed if whole is None else whole
+        return whole + listed
 
     def _unless_cancelled(self, rest: Array, whole: Array) -> Array:
         if isinstance(whole, float):  # an absent term

@@ -41,7 +41,7 @@ class Factor(NamedTuple):
 def _used_stretch(positions: NDArray[Any], factor: NDArray[Any]) -> NDArray[np.intp]:
     """The entries in order, without wide margins in which no component shows."""
     order = np.argsort(positions, kind="stable")
-    visible = np.flatnonzero((factor[order] >= factor.max(axis=0) / 200).any(axis=1))
+    visible = np.flatnonzero((abs(factor[order]) >= abs(factor).max(axis=0) / 200).any(axis=1))
     if visible[-1] - visible[0] > 0.6 * len(order):
         return order
     return order[max(visible[0] - 2, 0) : visible[-1] + 3]
@@ -56,20 +56,21 @@ def _draw_line(axes: Any, positions: NDArray[Any], values: NDArray[Any], color: 
     else:
         axes.plot(positions, values, color=color, linewidth=1.2)
         axes.fill_between(positions, values, color=color, alpha=0.2, linewidth=0)
-    axes.set(yticks=[], ylim=(0, None), xmargin=0.01)
+    axes.set(yticks=[], ylim=(min(0, 1.05 * values.min()), None), xmargin=0.01)
     tick_positions(axes, positions)
 
 
 def _draw_categories(
     axes: Any, labels: NDArray[Any], values: NDArray[Any], top: int, color: str
 ) -> None:
-    largest = np.argsort(-values, kind="stable")[:top]
+    largest = np.argsort(-abs(values), kind="stable")[:top]
     places = len(largest)
-    largest = largest[values[largest] >= values.max() / 1000]  # the rest would name mere noise
+    largest = largest[abs(values[largest]) >= abs(values).max() / 1000]  # the rest is noise
     bars = axes.barh(range(len(largest)), values[largest], color=color, alpha=0.75)
     axes.bar_label(bars, [percent(share) for share in values[largest]], padding=2, fontsize=7)
     names = [label_text(label) for label in labels[largest]]
     axes.set_yticks(range(len(largest)), names, fontsize=8, parse_math=False)
-    axes.set(xticks=[], xlim=(0, 1.25 * values.max()), ylim=(places - 0.4, -0.6))
+    limits = 1.25 * min(0, values.min()), 1.25 * max(0, values.max())
+    axes.set(xticks=[], xlim=limits, ylim=(places - 0.4, -0.6))
     axes.tick_params(length=0)
     axes.spines["bottom"].set_visible(False)

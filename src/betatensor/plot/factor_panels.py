@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 from ..backends import to_numpy
 from ..checks import whole_number
 from ..fit import Fit
@@ -79,7 +81,7 @@ def _factors_of(normal: Fit, top: int, categories: Iterable[int | str] | None) -
     labels = normal._axes()
     positions = positions_by_mode(labels, categories)
     if normal.core is None:
-        weights = to_numpy(normal.weights)
+        weights = np.prod([abs(to_numpy(block)).sum(axis=0) for block in normal.blocks], axis=0)
         shares = [weights / (weights.sum() or 1)] * len(labels)
     else:
         core = core_shares(normal)

@@ -66,7 +66,7 @@ def tick_positions(axes: Any, positions: NDArray[Any], most: int = 6) -> None:
 
 
 def percent(share: float) -> str:
-    return f"{share:.0%}" if share >= 0.02 else f"{share:.1%}"
+    return f"{share:.0%}" if abs(share) >= 0.02 else f"{share:.1%}"
 
 
 def shortened(label: str) -> str:

@@ -30,7 +30,7 @@ def slice_sizes(
             found.append(SliceSizes(weights, _telling_cells(dataset.survey, weights, means), means))
         return found
 
-    plain = {"alpha": 1, "beta": 2, "dtype": fit._backend.wide_precision}
+    plain = {"alpha": 1, "beta": 2, "huber": None, "dtype": fit._backend.wide_precision}
     return measured(measure, fit, x, {"mask": mask, "cell_weights": cell_weights} | plain)
 
 

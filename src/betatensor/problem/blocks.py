@@ -24,8 +24,8 @@ def host_blocks(blocks: Iterable[Array]) -> HostBlocks:
 
 
 def total_of(model: Model, blocks: HostBlocks) -> float:
-    """The sum of the model's cells."""
-    return float(Moments(HOST, model).total(tuple(blocks)))
+    """The sum of the model's cells, with every entry taken as positive."""
+    return float(Moments(HOST, model).total(tuple(map(np.abs, blocks))))
 
 
 def scaled_to_mean(
@@ -48,8 +48,8 @@ def even_shares(total: int, count: int) -> list[int]:
 
 
 def unit_columns(factor: Floats) -> tuple[Floats, Floats]:
-    """Columns that sum to 1, and their former sums. A column of zeros becomes constant."""
-    sums, constant = factor.sum(axis=0), np.full_like(factor, 1 / len(factor))
+    """Columns whose sizes sum to 1, and their former sums. A column of zeros becomes constant."""
+    sums, constant = np.abs(factor).sum(axis=0), np.full_like(factor, 1 / len(factor))
     return np.divide(factor, sums, out=constant, where=sums > 0), sums
 
 
@@ -68,6 +68,6 @@ def axes_within_a_slice(model: Model, k: int) -> tuple[int, ...]:
 @np.errstate(under="ignore")
 def contributions(model: Model, blocks: HostBlocks) -> HostBlocks:
     """The part of the model's sum that each entry carries, in some common unit."""
-    scaled = tuple(block / (block.max() or 1.0) for block in blocks)
+    scaled = tuple(block / (block.max() or 1.0) for block in map(np.abs, blocks))
     ones, memo = Moments(HOST, model), Memo()
     return [block * ones.onto(k, scaled, memo) for k, block in enumerate(scaled)]

@@ -36,6 +36,12 @@ class Dataset:
         self.survey = self.storage.survey
         self._resampled: dict[Hashable, Dataset] = {}
 
+    @property
+    def mean(self) -> float:
+        """With negative cells as 0, unless there are no others."""
+        survey = self.survey
+        return max(survey.mean, self.settings.floor or 0) or survey.below_zero / survey.observed
+
     def check(self) -> None:
         """Refuse data that has no finite loss."""
         self.survey.check(self.settings.alpha, self.settings.beta, self.settings.floor)

@@ -15,13 +15,15 @@ from .decomposition import Block, Decomposition, decomposition_of
 _MAY_COVER_MORE: Leeway = frozenset({"extra"})
 
 
-def given_start(init: Any, model: Model, free: Sequence[int], axes: Axes | None) -> HostBlocks:
+def given_start(
+    init: Any, model: Model, free: Sequence[int], axes: Axes | None, signed: Sequence[int]
+) -> HostBlocks:
     """The blocks of `init`, for data with these axes. CP weights go into a block that is free."""
     given, weights = _blocks_and_weights(init, model, axes)
     arrays = [block.values for block in given]
     if axes and [array.ndim for array in arrays] == list(map(len, model.terms)):
         arrays = _with_rows_lined_up(given, model, free, axes)
-    blocks = [checked_entries(f"block {k}", array) for k, array in enumerate(arrays)]
+    blocks = [checked_entries(f"block {k}", array, k in signed) for k, array in enumerate(arrays)]
     found = tuple(block.shape for block in blocks)
     if found != model.block_shapes:
         raise ValueError(
@@ -95,7 +97,7 @@ def _with_rows_lined_up(
     return arrays
 
 
-def checked_entries(name: str, array: NDArray[Any]) -> NDArray[np.float64]:
+def checked_entries(name: str, array: NDArray[Any], signed: bool = False) -> NDArray[np.float64]:
     if array.dtype.kind == "c":
         raise TypeError(f"init's {name} must hold real numbers, not {array.dtype}.")
     if count := np.count_nonzero(np.isnan(array)):
@@ -103,9 +105,9 @@ def checked_entries(name: str, array: NDArray[Any]) -> NDArray[np.float64]:
             f"init's {name} has {count} missing or non-finite entries. Fill them, with 0 where "
             "a component has nothing."
         )
-    if count := np.count_nonzero(~(np.isfinite(array) & (array >= 0))):
+    if count := np.count_nonzero(~(np.isfinite(array) & ((array >= 0) | signed))):
         raise ValueError(
             f"init's {name} has {count} negative or non-finite entries. "
-            "A start must be nonnegative: clip it, or take its absolute value."
+            "A start must be nonnegative: clip it, or list its mode in signed."
         )
     return array.astype(np.float64)

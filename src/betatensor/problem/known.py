@@ -20,12 +20,15 @@ from .blocks import HostBlocks, Mask
 from .decomposition import Block, decomposition_of
 from .given_start import checked_entries, given_start
 from .names import Names, names_in, positions_of
+from .shapes import constraints_for, with_shapes_checked
 from .task import Task, block_number, by_block, if_any, strengths_for
 
 
 def task_for(model: Model, settings: Settings, source: Source, by_mode: bool = True) -> Task:
     """Unless they go `by_mode`, the keys of the options are the positions of blocks."""
     mode_names = list(source.labels or ()) if by_mode else None
+    constraints = constraints_for(model, settings, mode_names)
+    signed = [k for k, constraint in enumerate(constraints) if constraint.signed]
     fixed, init = settings.fixed, settings.init
     if isinstance(fixed, Mapping):
         fixed = by_block("fixed", fixed, model, mode_names)
@@ -40,22 +43,25 @@ def task_for(model: Model, settings: Settings, source: Source, by_mode: bool = T
     given, names = None, None
     if is_dict_of_blocks(init):
         blocks = by_block("init", init, model, mode_names)
-        given, names = _partial_start(blocks, model, source)
+        given, names = _partial_start(blocks, model, source, signed)
     elif init is not None and not isinstance(init, str):
         whole = [k for k, which in fixed.items() if which is True]
         free = [k for k in range(len(model.terms)) if k not in whole]
-        given = given_start(init, model, sorted(free, key=fixed.__contains__), source.axes)
+        # The first of them takes any weights.
+        free.sort(key=lambda k: k in fixed or bool(constraints and constraints[k].simplex))
+        given = given_start(init, model, free, source.axes, signed)
         names = _names_of_a_whole_start(init, model)
     masks = [np.array(False)] * len(model.terms)
     for k, which in fixed.items():
         mask = _mask(k, which, model, given, names)
         masks[k] = mask if mask.any() and not mask.all() else np.array(mask.all())
-    task = Task(model, tuple(masks), given, names=names)
-    return replace(task, strengths=if_any(strengths_for(model, settings, mode_names, task.free)))
+    task = Task(model, tuple(masks), given, names=names, constraints=constraints)
+    strengths = if_any(strengths_for(model, settings, mode_names, task.free))
+    return with_shapes_checked(replace(task, strengths=strengths), settings)
 
 
 def _partial_start(
-    blocks: Mapping[int, Any], model: Model, source: Source
+    blocks: Mapping[int, Any], model: Model, source: Source, signed: list[int]
 ) -> tuple[HostBlocks, Names | None]:
     """Entries that are not given are NaN."""
     start, columns = [np.full(shape, np.nan) for shape in model.block_shapes], []
@@ -64,7 +70,7 @@ def _partial_start(
         block = Block.of(f"init's {name}", given)
         if model.kind == "cp" and block.values.ndim == 1:  # a single component
             block = Block(block.values[:, None], (*block.axes, Axis(1, labels=_series_name(given))))
-        values = checked_entries(name, _lined_up(name, block, model, k, source))
+        values = checked_entries(name, _lined_up(name, block, model, k, source), k in signed)
         if model.kind == "cp" and values.ndim == 2:
             _check_factor(name, values.shape, model.block_shapes[k])
             start[k][:, : values.shape[1]] = values

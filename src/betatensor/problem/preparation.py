@@ -34,7 +34,7 @@ def prepare(
     settings = dataclasses.replace(settings, dtype=backend_for(source, settings).precision)
     dataset = Dataset(source, settings, reused=keeps_all_fits)
     dataset.check()
-    if not dataset.survey.positive:
+    if not (dataset.survey.nonzeros if tasks[0].having("signed") else dataset.survey.positive):
         found = "has no positive cell" if dataset.survey.negative else "is all zeros"
         raise ValueError(f"x {found} where it is observed, so there is nothing to fit.")
     dataset.warn_of_empty_slices(range(len(source.shape)))

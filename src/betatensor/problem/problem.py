@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -45,6 +45,8 @@ class Problem:
         settings, method = dataset.settings, method_for(dataset, model)
         divergence = kind(settings.beta, dataset.backend, settings.alpha)
         unit = _unit_for(dataset.survey, divergence, settings.floor)
+        if settings.huber is not None:
+            divergence = replace(divergence, huber=settings.huber / unit)
         prices = Prices.of(model, divergence, dataset.survey, method in ("auto", "newton"))
         methods = Methods.of(method, prices, model, dataset)
         plan = Plan(
@@ -66,8 +68,7 @@ class Problem:
 
     @property
     def mean(self) -> float:
-        """With negative cells as 0."""
-        return max(self.survey.mean, self.dataset.settings.floor or 0)
+        return self.dataset.mean
 
     @functools.cached_property
     def negligible_loss(self) -> float:

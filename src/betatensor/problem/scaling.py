@@ -1,6 +1,7 @@
 """Between the user's scale and the solver's, where every block is near 1 and so is the data."""
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -14,6 +15,7 @@ from ..solver.updates.penalty import Penalty
 from ..solver.updates.scales import Scales
 from .blocks import HOST, HostBlocks, even_shares
 from .problem import Problem
+from .shapes import feasible
 from .task import Task
 
 _BALANCING_STEPS = 10  # one is exact for CP, unless a block has both penalties
@@ -31,15 +33,16 @@ class Scaling:
 
     def for_the_solver(self, start: HostBlocks, eps: float) -> Blocks:
         """Its first call decides the scales."""
-        task, floats, unit_length = self._task, self._backend.floats, []
+        task, floats = self._task, self._backend.floats
+        start, kept = feasible(task, start), task.having("simplex")  # those keep their scale
         self._given = {k: floats(start[k]) for k, mask in enumerate(task.fixed) if mask.any()}
         if task.strengths:
             penalty = _penalty_for(task, start)
             start = _balanced(penalty, _without_zeros(start, task, eps))
-            unit_length = penalty.scales.at_unit_length
-        self._by_column = _column_exponents(task, start, unit_length)
+            kept += penalty.scales.at_unit_length
+        self._by_column = _column_exponents(task, start, kept)
         start = list(map(_divided, start, self._by_column))
-        self._by_block = _block_exponents(start, self._problem.unit, unit_length)
+        self._by_block = _block_exponents(start, self._problem.unit, kept)
         start = _without_zeros(list(map(_divided, start, self._by_block)), task, eps)
         if task.strengths:
             self.penalty = self._in_solver_units(penalty)
@@ -62,7 +65,7 @@ class Scaling:
         model, factors = self._task.model, [2.0**exponents for exponents in self._by_column]
         for mode, slices in self._problem.survey.empty_slices(model.shape).items():
             is_observed = np.isin(np.arange(model.shape[mode]), slices, invert=True)
-            for k in model.holders(mode):
+            for k in itertools.filterfalse(self._task.is_shaped, model.holders(mode)):
                 factors[k] = factors[k] * _along(model, k, model.modes[mode], is_observed)
         return [self._backend.floats(scales) if np.ndim(scales) else None for scales in factors]
 
@@ -85,15 +88,17 @@ class Scaling:
 
 
 def _penalty_for(task: Task, start: HostBlocks) -> Penalty:
-    positive = [mask & (block > 0) for mask, block in zip(task.fixed, start, strict=True)]
+    positive = [mask & (block != 0) for mask, block in zip(task.fixed, start, strict=True)]
     fixed = tuple(
         mask.astype(float) if k in task.free and mask.any() else None
         for k, mask in enumerate(positive)
     )
     # A block that can take any scale is the better one to receive it.
-    penalised = [k for k in task.free if task.strengths[k].any]
+    scalable = [k for k in task.free if k not in task.having("simplex")]
+    penalised = [k for k in scalable if task.strengths[k].any]
     penalised.sort(key=lambda k: fixed[k] is not None)
-    return Penalty(HOST, Scales.of(task.model, task.free, penalised), task.strengths, fixed)
+    scales = Scales.of(task.model, scalable if penalised else [], penalised)
+    return Penalty(HOST, scales, task.strengths, fixed)
 
 
 def _balanced(penalty: Penalty, blocks: HostBlocks) -> HostBlocks:
@@ -111,7 +116,8 @@ def _without_zeros(blocks: HostBlocks, task: Task, eps: float) -> HostBlocks:
     for k in task.free:
         bound = eps * (blocks[k].max() or 1.0)
         # A fit's entries can sit somewhat under today's bound, and must resume unchanged.
-        if blocks[k].min() < (least := bound / 2**16):
+        is_bounded = k not in task.having("signed") or not blocks[k].any()
+        if is_bounded and blocks[k].min() < (least := bound / 2**16):
             lifted[k] = np.where((blocks[k] < least) & ~task.fixed[k], bound, blocks[k])
     return lifted
 
@@ -141,13 +147,15 @@ def _column_exponents(task: Task, blocks: HostBlocks, kept: Sequence[int]) -> li
 
 def _column_sizes(block: Any, axis: int) -> Any:
     """How many times `_UNEVEN` each column lies below the largest, as a negative number."""
-    sums = block.sum(tuple(other for other in range(block.ndim) if other != axis))
+    sums = np.abs(block).sum(tuple(other for other in range(block.ndim) if other != axis))
     digits = np.frexp(np.where(sums > 0, sums, sums.max()))[1]
     return -((digits.max() - digits) // _UNEVEN)
 
 
 def _block_exponents(blocks: HostBlocks, unit: float, kept: Sequence[int]) -> list[int]:
-    sizes = {k: math.frexp(block.max())[1] for k, block in enumerate(blocks) if k not in kept}
+    sizes = {
+        k: math.frexp(max(b.max(), -b.min()))[1] for k, b in enumerate(blocks) if k not in kept
+    }
     shares = even_shares(sum(sizes.values()) - round(math.log2(unit)), len(sizes))
     exponents = {k: size - share for (k, size), share in zip(sizes.items(), shares, strict=True)}
     return [exponents.get(k, 0) for k in range(len(blocks))]

@@ -11,6 +11,7 @@ from ..checks import mode_number
 from ..inputs.source import Slices
 from ..model import Model
 from ..settings import Settings
+from ..solver.shapes.constraint import Constraint
 from ..solver.updates.strengths import Strengths
 from .blocks import HostBlocks, Mask
 from .names import Names
@@ -23,6 +24,7 @@ class Task:
     given: HostBlocks | None = None  # NaN where a start is to be drawn
     strengths: tuple[Strengths, ...] = ()  # of each block; empty if none has a penalty
     names: Names | None = None  # of the components
+    constraints: tuple[Constraint, ...] = ()  # of each block, if it has any of the shapes' options
 
     @classmethod
     def to_judge(cls, model: Model) -> "Task":
@@ -38,6 +40,15 @@ class Task:
         """For each component of CP."""
         masks = map(np.broadcast_to, self.fixed, self.model.block_shapes)
         return np.any([mask.any(axis=0) for mask in masks], axis=0)
+
+    def having(self, kind: str) -> list[int]:
+        """The blocks under one kind of constraint."""
+        return [k for k, constraint in enumerate(self.constraints) if getattr(constraint, kind)]
+
+    def is_shaped(self, k: int) -> bool:
+        """Whether the entries of a column or of a row of block `k` hang together."""
+        is_smooth = bool(self.strengths) and self.strengths[k].smooth is not None
+        return is_smooth or k in self.having("joins_entries")
 
     def only_for(self, k: int) -> "Task":
         """With all other blocks fixed."""

@@ -10,9 +10,9 @@ from ..problem.task import Task
 from .run import Outcome, Run, standing
 from .runner import Runner
 
-PAUSES = 3e-3, 3e-4, 3e-5  # the gains per iteration at which runs are compared
+PAUSES = 4e-3, 4e-4, 1e-4  # the gains per iteration at which runs are compared
 _SURVIVORS = 0.375
-_FEWEST_ITERATIONS = 12  # a random start begins on a plateau, where its components are all alike
+_FEWEST_ITERATIONS = 15  # a random start begins on a plateau, where its components are all alike
 
 
 def finalists(

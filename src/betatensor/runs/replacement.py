@@ -9,7 +9,6 @@ from ..backends import Array, Blocks, to_numpy
 from ..layouts.base import Layout, Request
 from ..model.contraction import Memo
 from ..problem.blocks import Floats, HostBlocks, directions, host_blocks
-from ..problem.problem import Problem
 from ..problem.products import in_solver_units
 from .race import PAUSES
 from .run import UNFINISHED, Run
@@ -41,7 +40,7 @@ def mended(runner: Runner, run: Run, rng: np.random.Generator, most_failures: in
         if not failures:
             blocks = host_blocks(run.blocks())
             dispensable = [r for r in np.argsort(_worths(blocks), kind="stable") if is_free[r]]
-            terms = _terms_of_the_residual(problem, blocks, rng)
+            terms = _terms_of_the_residual(run, blocks, rng)
         component = dispensable[failures]
         start = _replaced(blocks, component, [term[:, failures] for term in terms])
         trial = Run(problem, task, runner.settings, start, run.number)
@@ -73,27 +72,29 @@ def _worths(blocks: HostBlocks) -> Floats:
     return np.prod(lengths, axis=0) ** 2 / np.diag(inverse)
 
 
-def _terms_of_the_residual(
-    problem: Problem, blocks: HostBlocks, rng: np.random.Generator
-) -> HostBlocks:
-    """Nonnegative rank-one terms of P − Q by power steps from random columns, the best first."""
+def _terms_of_the_residual(run: Run, blocks: HostBlocks, rng: np.random.Generator) -> HostBlocks:
+    """Rank-one terms of P − Q by power steps from random columns, the best first."""
+    problem, signed = run.problem, tuple(run.task.having("signed"))
     point, power_step = in_solver_units(problem, blocks), problem.engine.compile(_power_step)
     terms = tuple(problem.engine.backend.floats(rng.gamma(0.3, size=b.shape)) for b in blocks)
     for _ in range(_POWER_STEPS):
-        terms, sizes = power_step(problem.layout, point, terms)
+        terms, sizes = power_step(problem.layout, signed, point, terms)
     order = np.argsort(-to_numpy(sizes).ravel(), kind="stable")
     return [np.nan_to_num(term[:, order], nan=1.0) for term in host_blocks(terms)]
 
 
-def _power_step(data: Layout, point: Blocks, terms: Blocks) -> tuple[Blocks, Array]:
+def _power_step(
+    data: Layout, signed: tuple[int, ...], point: Blocks, terms: Blocks
+) -> tuple[Blocks, Array]:
     xp, tiny, memo = data.divergence.backend.xp, data.divergence.tiny, Memo()
     for _, run in itertools.groupby(range(len(terms)), lambda k: data.pass_of(k, curved=True)):
         targets = tuple(run)
         products = data.make_pass(Request(point, terms, terms, targets, False, signed=True), memo)
         for k in targets:
             of_p, of_q = products.onto(k, terms, terms, memo)
-            downhill = xp.clip(xp.zeros_like(terms[k]) + of_p - of_q, min=tiny**0.4)
-            downhill = downhill / (peaks := xp.max(downhill, axis=0, keepdims=True))
+            downhill = xp.zeros_like(terms[k]) + of_p - of_q
+            downhill = downhill + tiny**0.4 if k in signed else xp.clip(downhill, min=tiny**0.4)
+            downhill = downhill / (peaks := xp.max(xp.abs(downhill), axis=0, keepdims=True))
             lengths = xp.sqrt(xp.sum(downhill * downhill, axis=0, keepdims=True))
             terms = (*terms[:k], downhill / lengths, *terms[k + 1 :])
     return terms, peaks * lengths
@@ -105,5 +106,7 @@ def _replaced(blocks: HostBlocks, component: int, columns: list[Floats]) -> Host
     median = np.argsort(sums.prod(axis=0))[sums.shape[1] // 2]
     for block, column, size in zip(replaced, columns, sums[:, median], strict=True):
         column = column + _FILL * column.mean()
-        block[:, component] = column * (size * _NEW_SIZE ** (1 / len(blocks)) / column.sum())
+        block[:, component] = column * (
+            size * _NEW_SIZE ** (1 / len(blocks)) / np.abs(column).sum()
+        )
     return replaced

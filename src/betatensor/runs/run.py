@@ -6,20 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends import Array, to_numpy
+from ..layouts.engines import Engine
 from ..model import Model
 from ..problem.blocks import Floats, HostBlocks
 from ..problem.problem import Problem
+from ..problem.rules import rule_for
 from ..problem.scaling import Scaling
 from ..problem.task import Task
 from ..settings import Settings
 from ..solver.iteration.loop import Iterate, Loop, Records
 from ..solver.iteration.stepper import Stepper
 from ..solver.iteration.stopping import Stop
-from ..solver.updates.rule import Rule
 
 UNFINISHED = "unfinished"
 OVERFLOW = "The fit overflows at the scale of x. Divide x by a constant, or use dtype='float64'."
-_BRIEF, _DEAR = 10, 5.0  # so few iterations do not repay Newton's at such a price
 
 
 class Outcome(NamedTuple):
@@ -51,17 +51,28 @@ class Run:
     latest: Iterate
 
     def __init__(
-        self, problem: Problem, task: Task, settings: Settings, start: HostBlocks, number: int = 0
+        self,
+        problem: Problem,
+        task: Task,
+        settings: Settings,
+        start: HostBlocks,
+        number: int = 0,
+        is_warm: bool = True,
     ) -> None:
         self.problem, self.task, self.settings, self.number = problem, task, settings, number
         self.stop_reason, self.gain, self._records = UNFINISHED, math.inf, Records([], [], [])
         self._scaling = Scaling(problem, task)
-        rule, newton_price = _rule_for(problem, task, settings)
+        rule, newton_price = rule_for(problem, task, settings)
         blocks = self._scaling.for_the_solver(start, rule.eps)
         rule = rule._replace(penalty=self._scaling.penalty, fixed=self._scaling.fixed)
         self._removed_below = 100 * rule.eps  # a block that a penalty has pressed to its bound
         stop = Stop(settings.max_iter, settings.tol, problem.negligible_loss)
-        self._loop = Loop(Stepper(problem.engine, problem.layout, rule), blocks, stop, newton_price)
+        # Its passes stay as they are, but a step that visits the host cannot be recorded.
+        is_recordable = not any(map(rule.needs_the_host, task.free))
+        engine = problem.engine if is_recordable else Engine(problem.engine.backend)
+        self._loop = Loop(
+            Stepper(engine, problem.layout, rule), blocks, stop, newton_price, is_warm
+        )
 
     def advance(self, seconds: float, pause: float, fewest: int) -> int:
         """Make one iterate, or as many as `Loop.advance` can. Return their number."""
@@ -101,7 +112,7 @@ class Run:
         if not all(np.isfinite(to_numpy(block)).all() for block in blocks):
             raise FloatingPointError(OVERFLOW)
         for k, strengths in enumerate(self.task.strengths):
-            if strengths.any and to_numpy(latest.blocks[k]).max() <= self._removed_below:
+            if strengths.any and abs(to_numpy(latest.blocks[k])).max() <= self._removed_below:
                 blocks[k] = 0 * blocks[k]
         # An interrupt can leave more records than iterates.
         losses, objectives, seconds = (np.array(r[: latest.number + 1]) for r in self._records)
@@ -122,24 +133,3 @@ class Run:
 def standing(run: Run | Outcome) -> tuple[float, int]:
     """To sort runs from the best to the worst."""
     return run.standing
-
-
-def _rule_for(problem: Problem, task: Task, settings: Settings) -> tuple[Rule, float]:
-    """With the price at which Newton may take over."""
-    # A zero cell costs about eps^β. Where that allows, float32 keeps clear of subnormal products.
-    is_coarse = problem.engine.backend.precision == "float32" and settings.beta >= 1
-    eps = settings.eps or (1e-10 if is_coarse else 1e-16)
-    method, for_one_factor, newton_price = problem.methods
-    rule = Rule(problem.model, method, settings.inner_sweeps, settings.extrapolate, eps, task.free)
-    if not problem.engine.backend.is_remote:  # there, each column may be a launch
-        # A round figure, so that resamples share their recordings.
-        rule = rule._replace(pass_nanoseconds=2.0 ** round(math.log2(problem.nanoseconds)))
-    if rule.moves_one_factor and not (
-        settings.max_iter <= _BRIEF and _DEAR < newton_price < math.inf
-    ):
-        rule, newton_price = rule._replace(method=for_one_factor), math.inf
-    # A known component may be absent, a penalty is meant to remove some, and squares have no pole.
-    is_open = not (task.strengths or any(mask.any() for mask in task.fixed))
-    spares_columns = rule.method == "newton" and is_open and not problem.layout.divergence.p_is_data
-    has_early_floor = (rule.relaxes or spares_columns) and settings.eps is None
-    return rule._replace(has_early_floor=has_early_floor), newton_price

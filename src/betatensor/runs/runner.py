@@ -12,6 +12,7 @@ from ..problem.problem import Problem
 from ..problem.starts.start import Start
 from ..problem.task import Task
 from ..settings import Settings
+from ..solver.shapes.constraint import Constraint
 from ..threads import pool
 from ..threads.side_by_side import side_by_side
 from .progress import Progress
@@ -28,7 +29,7 @@ _NANOSECONDS_PER_THREAD = 1e4
 # Threads would share a longer iteration's passes, and that needs Python.
 _UNSHARED_NANOSECONDS = 5e5
 _SECONDS_UNWATCHED = 0.05
-_WARM_UP = 10  # iterations
+_BEFORE_A_PENALTY, _BEFORE_A_SHAPE, _ROUGH_TOL = 10, 200, 1e-4  # iterations, and the latter's end
 _NEVER = -1.0  # as the gain at which to pause
 
 
@@ -44,18 +45,32 @@ class Runner:
     def run_of(self, problem: Problem, task: Task, start: Start) -> Run:
         problem, task, start = start.placed(problem, task)
         blocks = start.blocks_for(problem, task)
-        # A penalty removes components that are still alike, and they cannot return. But where
-        # most cells are missing, iterations without it would overfit.
-        is_mostly_observed = 2 * problem.survey.observed >= math.prod(problem.model.shape)
-        if task.strengths and start.kind != "given" and is_mostly_observed:
-            unpenalised = dataclasses.replace(task, strengths=())
-            blocks = self.aside(problem, unpenalised, blocks, min(self.settings.max_iter, _WARM_UP))
-        return Run(problem, task, self.settings, blocks, start.number)
+        if start.kind != "given":
+            blocks = self._warmed_up(problem, task, blocks)
+        return Run(problem, task, self.settings, blocks, start.number, is_warm=False)
 
-    def aside(self, problem: Problem, task: Task, blocks: HostBlocks, max_iter: int) -> HostBlocks:
-        """Where a short run leads that the user does not see."""
-        settings = dataclasses.replace(self.settings, max_iter=max_iter, callback=None)
-        return host_blocks(Runner(settings).finished(Run(problem, task, settings, blocks)).blocks)
+    def _warmed_up(self, problem: Problem, task: Task, blocks: HostBlocks) -> HostBlocks:
+        """A penalty or a shape would settle components that are still alike, for good."""
+        free = dataclasses.replace(task, strengths=(), constraints=())
+        if task.having("signed") or self.settings.huber:
+            signs = tuple(Constraint(constraint.signed) for constraint in task.constraints)
+            free = dataclasses.replace(free, constraints=signs)
+        if task.having("joins_entries"):
+            return self.aside(problem, free, blocks, _BEFORE_A_SHAPE, _ROUGH_TOL)
+        # Where most cells are missing, iterations without the penalty would overfit.
+        if task.strengths and 2 * problem.survey.observed >= math.prod(problem.model.shape):
+            return self.aside(problem, free, blocks, _BEFORE_A_PENALTY)
+        return blocks
+
+    def aside(
+        self, problem: Problem, task: Task, blocks: HostBlocks, most: int, tol: float = 0.0
+    ) -> HostBlocks:
+        """Where a run of some iterations leads, which the user does not see."""
+        most, tol = min(most, self.settings.max_iter), max(tol, self.settings.tol)
+        settings = dataclasses.replace(self.settings, max_iter=most, tol=tol, callback=None)
+        return host_blocks(
+            Runner(settings).finished(Run(problem, task, settings, blocks, is_warm=False)).blocks
+        )
 
     def finished(self, run: Run) -> Outcome:
         return self.ended(self.advanced(run))

@@ -7,11 +7,11 @@ import numpy as np
 from ..inputs.source import Slices
 from ..problem.blocks import HostBlocks
 from ..problem.dataset import Dataset
+from ..problem.methods import WORTH_SAMPLING
 from ..problem.problem import Problem, opened
 from ..problem.task import Task
 from .runner import Runner
 
-_WORTH_SAMPLING = 3e6  # nanoseconds of an iteration
 _LEAST_REDUCTION, _USUAL_REDUCTION = 4, 32
 _MOST_NANOSECONDS = 5e6  # on the sample, so that that of huge data stays modest
 _FEWEST_SLICES, _SLICES_PER_COMPONENT = 32, 4
@@ -25,7 +25,7 @@ def slices_for(problem: Problem, task: Task, rng: np.random.Generator) -> Slices
     """Of as few modes as will do, the longest first; or of none, if that would save too little."""
     model, lengths = task.model, list(task.model.shape)
     # A penalty would weigh differently on a sample.
-    if task.strengths or problem.nanoseconds < _WORTH_SAMPLING:
+    if task.strengths or problem.nanoseconds < WORTH_SAMPLING:
         return {}
     reduction = max(_USUAL_REDUCTION, problem.nanoseconds / _MOST_NANOSECONDS)
     share, cells = 1.0, problem.survey.nonzeros
@@ -76,5 +76,6 @@ def extended(
     # What the sample lacks is near 0 in its fit, and would take long to grow from there.
     for k in task.free:
         level = _FILL * blocks[k].mean(axis=0 if task.model.kind == "cp" else None)
-        blocks[k] = np.where(task.fixed[k], blocks[k], np.maximum(blocks[k], level))
+        is_kept = task.fixed[k] | (k in task.having("signed"))
+        blocks[k] = np.where(is_kept, blocks[k], np.maximum(blocks[k], level))
     return blocks

@@ -48,7 +48,9 @@ def searched(
         # One look at the residual, for a rare kind of slice that the sample lacked.
         run = mended(runner, runner.advanced(run, PAUSES[-1]), rng, most_failures=1)
     else:
-        winner = yield from _winner(runner, problem, task, starts, _starts_for(runner, problem))
+        winner = yield from _winner(
+            runner, problem, task, starts, _starts_for(runner, problem, task)
+        )
         run = _settled(runner, mended(runner, winner, rng, _MOST_FAILURES))
     yield runner.finished(run)
 
@@ -72,8 +74,10 @@ def _settled(runner: Runner, run: Run) -> Run:
     return run
 
 
-def _starts_for(runner: Runner, problem: Problem) -> float:
+def _starts_for(runner: Runner, problem: Problem, task: Task) -> float:
     """Only CP is mended afterwards, so other models take more."""
+    if any(map(task.is_shaped, task.free)):  # each of its iterations takes some milliseconds
+        return _SMALLEST_HEAT
     most = _FOR_CP if problem.model.kind == "cp" else runner.settings.n_starts
     return most * min(1.0, _CHEAP_NANOSECONDS / problem.nanoseconds) ** 0.5
 

@@ -140,7 +140,7 @@ def _consistency(train: Dataset, outcome: Outcome) -> float:
     """Where it has a meaning, and its core is affordable; NaN elsewhere."""
     settings, model, blocks = train.settings, outcome.model, host_blocks(outcome.blocks)
     order = len(model.shape)
-    is_plain_squares = (settings.alpha, settings.beta) == (1, 2) and train.source.weights is None
+    is_plain_squares = not settings.obstacle_to_hals and train.source.weights is None
     if not (is_plain_squares and model.kind == "cp" and order > 2):
         return np.nan
     is_affordable = blocks[0].shape[1] ** order <= _LARGEST_CORE

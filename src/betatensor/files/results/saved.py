@@ -17,14 +17,16 @@ from ...backends import to_numpy
 from ...checks import real_number, whole_number
 from ...labels import text_labels
 from ...model import Model
+from ...solver.shapes.constraint import Constraint
 from ...solver.updates.strengths import PENALTIES, Strengths
 from .atomic import check_writable, holds_something, replacing
 
 FORMAT_KEY = "betatensor_format"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _IMPLIED_IN_VERSION_1 = {"alpha": 1.0, "method": None, "penalties": None}
 _IMPLIED_IN_VERSION_2: dict[str, Any] = {"component_names": None, "fixed": []}
+_IMPLIED_IN_VERSION_3 = {"constraints": None, "huber": None}
 
 _DAMAGE = (
     EOFError, KeyError, MemoryError, NotImplementedError, OSError, OverflowError, RuntimeError,
@@ -58,6 +60,8 @@ def write(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> None:
         "mode_names": None if labels is None else list(labels),
         "component_names": fields["_names"],
         "fixed": list(fixed),
+        "constraints": [constraint._asdict() for constraint in fields["_constraints"]] or None,
+        "huber": fields["_huber"],
     }
     arrays: dict[str, Any] = {
         FORMAT_KEY: FORMAT_VERSION,
@@ -136,6 +140,8 @@ def _fields(archive: Mapping[str, NDArray[Any]], version: int) -> dict[str, Any]
         header |= _IMPLIED_IN_VERSION_1
     if version < 3:
         header |= _IMPLIED_IN_VERSION_2
+    if version < 4:
+        header |= _IMPLIED_IN_VERSION_3
     subscripts, sizes, names = header["subscripts"], header["sizes"], header["mode_names"]
     modes = str(subscripts).partition("->")[2]
     model = Model.parse(subscripts, tuple(sizes[mode] for mode in modes), sizes)
@@ -193,9 +199,17 @@ def _fields(archive: Mapping[str, NDArray[Any]], version: int) -> dict[str, Any]
         "_floor": level("floor"),
         "_eps": level("eps"),
         "_strengths": tuple(strengths),
+        "_constraints": _constraints(header["constraints"], model),
+        "_huber": level("huber"),
         "_names": _component_names(header["component_names"], model),
         "_fixed": _fixed_entries(archive, header["fixed"], model),
     }
+
+
+def _constraints(listed: Any, model: Model) -> tuple[Constraint, ...]:
+    if listed is not None and (model.kind != "cp" or len(listed) != len(model.terms)):
+        raise ValueError("constraints does not list the factors of a CP model")
+    return tuple(Constraint(*map(bool, Constraint(**entry))) for entry in listed or ())
 
 
 def _component_names(names: Any, model: Model) -> tuple[str | None, ...] | None:

@@ -20,10 +20,10 @@ def completed(model: Model, given: HostBlocks, drawn: HostBlocks, mean: float) -
     open_columns = np.array([own[0] for own in is_open])  # blocks by components
     is_drawn = open_columns.any(axis=0)
     for block, columns in zip(blocks, open_columns, strict=True):
-        if not columns.all() and (size := block[:, ~columns].mean()):
+        if not columns.all() and (size := np.abs(block[:, ~columns]).mean()):
             block[:, columns] *= 2 * size  # so that no column is negligible beside the others
     # The components that are not given whole share equally what those leave of the data.
-    masses = np.prod([block.mean(axis=0) for block in blocks], axis=0)
+    masses = np.prod([np.abs(block).mean(axis=0) for block in blocks], axis=0)
     left = max(mean - masses[~is_drawn].sum(), _LEAST_SHARE * mean)
     growth = np.divide(left / is_drawn.sum(), masses, out=np.ones_like(masses), where=masses > 0)
     # Blocks that are wholly drawn take the scale, if there are any.

@@ -29,7 +29,7 @@ class Start(NamedTuple):
             return problem, task, self
         slices = self.slices or {}
         dataset = problem.dataset.resampled(self.number, self.redraw or (lambda x: x.at(slices)))
-        if not dataset.survey.positive:
+        if not (dataset.survey.nonzeros if task.having("signed") else dataset.survey.positive):
             raise ValueError(
                 "One resample of x has no positive cell, so there is nothing to fit. Drop the "
                 "samples that are all zeros, or pass resample=None."

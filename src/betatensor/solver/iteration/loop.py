@@ -18,7 +18,9 @@ from .stepper import Stepper
 from .stopping import Stop
 from .switch import Switch
 
-_STEPS_BEFORE_NEWTON = 3
+# Multiplicative steps before Newton's. A few find the scale of a start. Where its components are
+# still alike, every factor could shrink one tenfold at once, so more must first tell them apart.
+_SHORT_OPENING, _LONG_OPENING = 3, 10
 _FIRST_GUESS = 0.01  # at the seconds of an iteration
 _FEWEST_TURNS = 8  # that repay a cycle's set-up
 _RECENT = 4  # iterations over which a gain is taken, since single ones swing with the momentum
@@ -73,11 +75,16 @@ def _turn(data: Layout, rule: Rule, energy: Array | None, state: _State) -> Turn
 class Loop:
     """The first iterate is the start. A discarded point repeats the iterate before it.
 
-    With a finite `newton_price`, J-CoMM may hand over to Newton.
+    With a finite `newton_price`, J-CoMM may hand over to Newton. A start `is_warm` if it comes
+    from a fit.
     """
 
-    def __init__(self, stepper: Stepper, start: Blocks, stop: Stop, newton_price: float) -> None:
+    def __init__(
+        self, stepper: Stepper, start: Blocks, stop: Stop, newton_price: float, is_warm: bool
+    ) -> None:
         data, rule = stepper.data, stepper.rule
+        is_safe = is_warm or rule.moves_one_factor or data.divergence.is_squares
+        self._opening = _SHORT_OPENING if is_safe else _LONG_OPENING
         self._method, self._switch = rule.method, None
         self._stepper = self._main = stepper
         self._cycle = stepper.engine.cycle(_turn)
@@ -87,6 +94,8 @@ class Loop:
         if rule.method == "newton":
             self._stepper, self._cycles_from = stepper.multiplicative, 0
             self._state = _State(Opening(Point(start, math.inf, math.inf), start), stop)
+            if rule.constraints:
+                self._turn_to_newton(is_switch=False)
         else:  # its first step changes the form of its state
             self._state, self._cycles_from = _State(Descent.of(data, rule, start), stop), 1
             if newton_price < math.inf:
@@ -105,13 +114,13 @@ class Loop:
         if self._switch:
             most = min(most, self._switch.trial_left)
         elif self._stepper is not self._main:
-            most = min(most, _STEPS_BEFORE_NEWTON - self._state.number)
+            most = min(most, self._opening - self._state.number)
         losses, objectives = self._iterated(int(min(most, seconds / self._seconds_each)))
         records = Records(losses, objectives, self._times(len(losses)))
 
         (descent, _, count, _), method, gain = self._state, self._method, self._state.gain
         turns = self._switch is not None and self._switch.is_due(objectives, descent.converged)
-        if turns or (self._stepper is not self._main and count == _STEPS_BEFORE_NEWTON):
+        if turns or (self._stepper is not self._main and count == self._opening):
             self._turn_to_newton(is_switch=turns)
         converged = descent.converged and not turns
         return Iterate(count - 1, *descent.best, gain, converged, method), records

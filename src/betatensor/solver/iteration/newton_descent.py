@@ -12,14 +12,13 @@ from .stepper import Stepper
 from .stopping import Stop, Streak
 
 _PLAIN_STEPS = 5  # the first steps go far without momentum
-_EARLY_ITERATIONS, _EARLY_FLOOR = 30, 0.7  # so long, no column falls below that share at once
 
 
 class _Origin(enum.IntEnum):
     SAFE = 0  # the multiplicative steps after the start: it cannot have gone uphill
     PLAIN = 1  # a step without momentum
     PUSHED = 2  # a step with momentum
-    FALLBACK = 3  # a multiplicative step from the best point: only rounding can make it fail
+    FALLBACK = 3  # a safe step from the best point: only rounding can make it fail
 
 
 class Opening(NamedTuple):
@@ -58,8 +57,7 @@ class NewtonDescent(NamedTuple):
         """Judge the point and choose the next."""
         weight, taken = 0.0 if stepper.rule.extrapolation == "none" else self.momentum.weight, None
         if not unlikely(number >= stop.max_iter):
-            early_floor = select(number < _EARLY_ITERATIONS, _EARLY_FLOOR, 0.0)
-            taken = stepper.take(self.point, self.memories, weight, early_floor)
+            taken = stepper.take(self.point, self.memories, weight)
         point = stepper.measured(self.point, taken)
         accepted, gain, best = judged(point, self.best, self.origin > _Origin.SAFE, number)
         is_small = stop.is_small(gain, point.objective)
@@ -79,5 +77,5 @@ class NewtonDescent(NamedTuple):
         converged = self.origin == _Origin.FALLBACK and stop.tol > 0
         if converged or not goes_on:
             return self._replace(converged=converged)
-        point = stepper.multiplicative.take(self.best.blocks, self.best.blocks, 0.0).safe
+        point = stepper.downhill(self.best)
         return self._replace(point=point, memories=point, origin=_Origin.FALLBACK)

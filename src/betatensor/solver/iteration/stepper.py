@@ -14,6 +14,7 @@ from ..updates.step import Memories, Step, StepScalars, step
 from .acceptance import Point
 
 _LEAST_SHARE_OF_ENERGY = 1e-4  # a smaller loss would lose its digits in the subtraction
+_DAMPINGS = 4.0, 32.0, 1024.0, 2.0**16
 
 
 class Stepper:
@@ -28,8 +29,20 @@ class Stepper:
     @functools.cached_property
     def multiplicative(self) -> "Stepper":
         """For plain steps that cannot go uphill."""
-        rule = self.rule._replace(method="jcomm", extrapolation="none", has_early_floor=False)
+        rule = self.rule._replace(method="jcomm", extrapolation="none")
         return Stepper(self.engine, self.data, rule)
+
+    def downhill(self, best: Point) -> Blocks:
+        """A next point that is no higher, for when Newton's own has failed."""
+        if not self.rule.constraints:
+            return self.multiplicative.take(best.blocks, best.blocks, 0.0).safe
+        # For squares the quadratic lies above the loss, so only rounding can have failed it.
+        for damping in () if self.data.divergence.is_squares else _DAMPINGS:
+            damped = Stepper(self.engine, self.data, self.rule._replace(damping=damping))
+            point = damped.take(best.blocks, best.blocks, 0.0).safe
+            if self.measured(point, None).objective <= best.objective:
+                return point
+        return best.blocks
 
     def find_energy(self, start: Blocks) -> None:
         """HALS's shortcut to the loss needs digits to spare, and a second compilation."""

@@ -18,6 +18,7 @@ from ...layouts.base import Layout, Products, Request
 from ...model import Model, costs
 from ...model.contraction import Memo
 from ...model.cut import plan_cut
+from ..shapes import factors
 from .contributions import lower_bound
 from .penalty import slope
 from .quadratic import Limits, descended_core, swept_factor
@@ -27,11 +28,14 @@ from .strengths import Strengths
 _SWEEPS = {"hals": (3, 100), "newton": (5, 20)}  # over a factor's columns: the fewest, the most
 _DEAR_NANOSECONDS = 1e7  # of the passes; from here a factor's sweeps may take as long as they do
 _MOST_SHRINKING = 0.1  # the quadratic knows nothing of the divergence's pole at 0
+# A column whose partners have died would otherwise grow without bound, to make up for them.
+_MOST_GROWTH = 10.0
+_MOST_SWEEPS_ON_THE_HOST = 2
 _MOST_MODES_TO_PLAN = 8
 
 
 def newton_sweep(
-    data: Layout, rule: Rule, point: Blocks, energy: Array | None, early_floor: Array | None
+    data: Layout, rule: Rule, point: Blocks, energy: Array | None
 ) -> tuple[Array, Blocks]:
     """The loss at `point`, and every free block updated.
 
@@ -49,27 +53,14 @@ def newton_sweep(
                 quadratic = _BlockModel(data.divergence, rule, products, tuple(blocks), k, memo)
                 if loss is None:
                     loss = products.loss if energy is None else energy + quadratic.value
-                moved = quadratic.minimiser()
-                if early_floor is not None and k != rule.model.core_block:
-                    moved = _unless_dying(data.divergence, moved, blocks[k], early_floor)
-                blocks[k] = data.arranged(moved)
+                blocks[k] = data.arranged(quadratic.minimiser())
             del products, quadratic  # before the next pass allocates its own
     return loss, tuple(blocks)
 
 
-def _unless_dying(divergence: Divergence, moved: Array, factor: Array, share: Array) -> Array:
-    """A column that would fall below this share of itself stays as it is.
-
-    Every factor could shrink a component tenfold at once, before it has found its use.
-    """
-    xp = divergence.backend.xp
-    now, before = (xp.sum(columns, axis=0, keepdims=True) for columns in (moved, factor))
-    return xp.where(now < share * before, factor, moved)
-
-
 def _sides(model: Model, divergence: Divergence) -> Callable[[int], int]:
     """Which blocks share one quadratic. The model decides, so that no layout changes the fit."""
-    if divergence.p_is_data:  # there is only one
+    if divergence.is_squares:  # there is only one
         return lambda k: 0
     if len(model.modes) > _MOST_MODES_TO_PLAN:
         return lambda k: 2 * k // len(model.terms)
@@ -85,12 +76,16 @@ def _sweeps(rule: Rule, factor: Array) -> int:
     return max(fewest, min(affordable, most), 2 * rank * rule.moves_one_factor)
 
 
-def step_bound(divergence: Divergence, rule: Rule, block: Array) -> Array:
-    """What a block may fall to in one move."""
+def limits_for(divergence: Divergence, rule: Rule, k: int, block: Array) -> Limits:
+    """How far block `k` may go in one move."""
+    xp, fixed = divergence.backend.xp, rule.fixed_in(k)
+    if rule.constraint_on(k).signed:
+        highest = _MOST_GROWTH * xp.max(xp.abs(block))
+        return Limits(xp.zeros_like(block) - highest, highest, fixed)
     lowest = lower_bound(divergence, rule, block)
-    if rule.method != "newton" or divergence.p_is_data:
-        return lowest
-    return divergence.backend.xp.maximum(lowest, _MOST_SHRINKING * block)
+    if rule.method == "newton" and not divergence.is_squares:
+        lowest = xp.maximum(lowest, _MOST_SHRINKING * block)
+    return Limits(lowest, _MOST_GROWTH * xp.max(block), fixed)
 
 
 class _BlockModel:
@@ -121,22 +116,28 @@ class _BlockModel:
 
     def minimiser(self) -> Array:
         """A new block, at which the quadratic and the penalty together are no higher."""
-        divergence, rule, block = self._divergence, self._rule, self._block
-        strengths = Strengths() if rule.penalty is None else rule.penalty.on(self._k, self._blocks)
-        fixed = rule.fixed_in(self._k)
-        if rule.method == "hals" and fixed is None:
+        divergence, rule, block, k = self._divergence, self._rule, self._block, self._k
+        strengths = Strengths() if rule.penalty is None else rule.penalty.on(k, self._blocks)
+        if rule.method == "hals" and rule.fixed_in(k) is None and not rule.constraints:
             block = block * self._best_scale(strengths)
-        (l1, ridge), limits = strengths, Limits(step_bound(divergence, rule, block), fixed)
+        (l1, ridge, smooth), limits = strengths, limits_for(divergence, rule, k, block)
         linear = self._linear if l1 is None else self._linear - l1
         if self._is_core:
             curved = functools.partial(self._times_core, ridge=ridge)
             return descended_core(divergence, block, linear, curved, limits, self._even_core())
-        hessians = self._hessians
+        backend, hessians, sweeps = divergence.backend, self._hessians, _sweeps(rule, block)
+        if rule.damping != 1:
+            linear = linear + (rule.damping - 1) * self._xp.sum(hessians * block.mT, axis=1).mT
+            hessians = rule.damping * hessians
         if ridge is not None:
-            hessians = (
-                hessians + (ridge * divergence.backend.floats(np.eye(block.shape[1])))[..., None]
-            )
-        return swept_factor(divergence, block, linear, hessians, limits, _sweeps(rule, block))
+            hessians = hessians + (ridge * backend.floats(np.eye(block.shape[1])))[..., None]
+        if not rule.needs_the_host(k):
+            return swept_factor(divergence, block, linear, hessians, limits, sweeps)
+        sweeps = min(sweeps, _MOST_SWEEPS_ON_THE_HOST + sweeps * rule.moves_one_factor)
+        bounds = factors.bounds(block, limits.fixed, limits.lowest, limits.highest, self._xp)
+        smooth = backend.floats(0.0) if smooth is None else smooth
+        swept = functools.partial(factors.swept, rule.constraint_on(k), sweeps)
+        return backend.on_host(swept, block, linear, hessians, *bounds, smooth)
 
     @functools.cached_property
     def _hessians(self) -> Array:
@@ -153,8 +154,10 @@ class _BlockModel:
 
     def _even_core(self) -> Array:
         xp, tiny = self._xp, self._divergence.tiny
-        factors = (self._blocks[j] for j in self._rule.model.factor_blocks)
-        lengths: list[Any] = [xp.sqrt(xp.sum(factor * factor, axis=0) + tiny) for factor in factors]
+        matrices = (self._blocks[j] for j in self._rule.model.factor_blocks)
+        lengths: list[Any] = [
+            xp.sqrt(xp.sum(factor * factor, axis=0) + tiny) for factor in matrices
+        ]
         return 1 / (functools.reduce(lambda a, b: a[..., None] * b, lengths) + tiny**0.5)
 
     @functools.cached_property

@@ -1,4 +1,4 @@
-"""The L1 and ridge penalties, and the scale of the blocks under them.
+"""The penalties, and the scale of the blocks under them.
 
 A free block without a penalty could grow, and so let the others evade theirs. It is kept at unit
 length. A sweep lets that length drift, and charges for it as if the scale had already moved to the
@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from ...backends import Array, Backend, Blocks
 from ...model.contraction import contract
+from ..shapes.columns import second_differences
 from .scales import Group, Scales
 from .strengths import Strengths
 
@@ -17,17 +18,21 @@ class Penalty(NamedTuple):
     backend: Backend
     scales: Scales
     strengths: tuple[Strengths, ...]
-    # For each block that has them, 1 at its fixed entries above 0. Their scale cannot move.
+    # For each block that has them, 1 at its fixed entries other than 0. Their scale cannot move.
     fixed: tuple[Array | None, ...]
 
     def has_ridge(self, k: int) -> bool:
         """Whether the update of block `k` meets a square."""
-        return self.strengths[k].ridge is not None or k in self.scales.at_unit_length
+        _, ridge, smooth = self.strengths[k]
+        return ridge is not None or smooth is not None or k in self.scales.at_unit_length
 
     def total(self, blocks: Blocks) -> Array:
         """The penalty on the free entries of blocks that are balanced."""
         xp, total = self.backend.xp, 0.0
-        for block, (l1, ridge), fixed in zip(blocks, self.strengths, self.fixed, strict=True):
+        for block, strengths, fixed in zip(blocks, self.strengths, self.fixed, strict=True):
+            l1, ridge, smooth = strengths
+            if smooth is not None:
+                total += xp.sum(smooth * second_differences(self.backend.widen(block)) ** 2) / 2
             block = block if fixed is None else block * (1 - fixed)
             if l1 is not None:
                 total += xp.sum(self.backend.widen(l1 * block))
@@ -94,7 +99,13 @@ class Penalty(NamedTuple):
 
     def _pull(self, k: int, block: Array, strengths: Strengths, indices: str) -> Array:
         """How fast the penalty grows with the logarithm of the scale at each of `indices`."""
-        return self._sums(k, block * slope(strengths, block), indices)
+        if strengths.smooth is None:
+            return self._sums(k, block * slope(strengths, block), indices)
+        xp, bends = self.backend.xp, second_differences(block)
+        # A straight column has no pull, and would take all the scale.
+        least = xp.finfo(block.dtype).eps * strengths.smooth * block
+        rest = self._sums(k, block * (slope(strengths, block) + least), indices)
+        return rest + xp.sum(strengths.smooth * bends * bends, axis=0)
 
     def _sums(self, k: int, values: Array, indices: str) -> Array:
         """Never 0, so that they have a reciprocal and a logarithm."""
@@ -107,6 +118,6 @@ class Penalty(NamedTuple):
 
 
 def slope(strengths: Strengths, block: Array) -> Array:
-    """The penalty's gradient. It broadcasts to the block."""
+    """The gradient of the L1 and the ridge. It broadcasts to the block."""
     l1 = 0.0 if strengths.l1 is None else strengths.l1
     return l1 if strengths.ridge is None else l1 + strengths.ridge * block

@@ -1,19 +1,20 @@
 """Lowering a quadratic, z·H·z/2 − linear·z, over the entries of one block and above a bound."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ...backends import Array
+from ...backends import Array, Backend
 from ...backends.operations import Sweeps
 from ...divergence import Divergence
 from ...model.costs import CORE_STEPS
-
-# A column whose partners have died would otherwise grow without bound, to make up for them.
-_MOST_GROWTH = 10.0
+from ..shapes import factors
+from ..shapes.constraint import Constraint
 
 
 class Limits(NamedTuple):
     lowest: Array
+    highest: Array  # one number
     fixed: Array | None  # 1 at the entries that are fixed
 
 
@@ -34,9 +35,15 @@ def swept_factor(
     step_sizes = 1.0 / (hessians[:: rank + 1, :] + divergence.tiny**0.8)
     if limits.fixed is not None:
         step_sizes = step_sizes * (1 - limits.fixed.mT)
-    hessians, highest = xp.reshape(hessians, (rank, rank, -1)), _MOST_GROWTH * xp.max(factor)
-    arrays = factor.mT, hessians, linear.mT, step_sizes, limits.lowest.mT, highest
+    hessians = xp.reshape(hessians, (rank, rank, -1))
+    arrays = factor.mT, hessians, linear.mT, step_sizes, limits.lowest.mT, limits.highest
     return backend.swept_columns(Sweeps(_best_column, sweeps, *arrays)).mT
+
+
+def in_its_shape(backend: Backend, constraint: Constraint, factor: Array, limits: Limits) -> Array:
+    """A feasible factor near one that momentum has pushed."""
+    bounds = factors.bounds(factor, limits.fixed, limits.lowest, limits.highest, backend.xp)
+    return backend.on_host(functools.partial(factors.projected, constraint), factor, *bounds)
 
 
 def _best_column(

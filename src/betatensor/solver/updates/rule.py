@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from ...backends import Array
 from ...model import Model
+from ..shapes.constraint import Constraint
 from .penalty import Penalty
 
 
@@ -18,6 +19,16 @@ class Rule(NamedTuple):
     has_early_floor: bool = False
     penalty: Penalty | None = None
     fixed: tuple[Array | None, ...] = ()  # 1 at the fixed entries of blocks that are free in part
+    # For each block, if any has a shape or the loss is Huber's: then no step may multiply.
+    constraints: tuple[Constraint, ...] = ()
+    damping: float = 1.0  # the factor by which Newton's curvature is raised
+
+    def constraint_on(self, k: int) -> Constraint:
+        return self.constraints[k] if self.constraints else Constraint()
+
+    def needs_the_host(self, k: int) -> bool:
+        is_smooth = self.penalty is not None and self.penalty.strengths[k].smooth is not None
+        return is_smooth or self.constraint_on(k).joins_entries
 
     def fixed_in(self, k: int) -> Array | None:
         return self.fixed[k] if self.fixed else None

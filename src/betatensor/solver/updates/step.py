@@ -8,7 +8,8 @@ from ...model.contraction import Memo
 from .contributions import Contributions, growth_of, lower_bound, unless_fixed
 from .extrapolation import EXTRAPOLATIONS
 from .multiplicative import Sweep, descend, sweep
-from .newton import newton_sweep, step_bound
+from .newton import limits_for, newton_sweep
+from .quadratic import in_its_shape
 from .relaxation import RelaxationState, relaxed
 from .rule import Rule
 
@@ -20,7 +21,7 @@ class StepScalars(NamedTuple):
     """What changes from one iteration to the next. None switches each off."""
 
     momentum: Array | None  # its weight
-    early_floor: Array | None  # as a share: of its row's mean for an entry, or for Newton's column
+    early_floor: Array | None  # the share of its row's mean contribution below which no entry sinks
     energy: Array | None = None  # for HALS, the loss of a model of zeros
 
 
@@ -55,7 +56,8 @@ def balanced(data: Layout, rule: Rule, blocks: Blocks) -> Blocks:
     xp, scaled = data.divergence.backend.xp, list(rule.penalty.balanced(blocks))
     for k in rule.free:
         # A dead component would otherwise pass its shrinking on, until it underflows.
-        scaled[k] = xp.maximum(scaled[k], lower_bound(data.divergence, rule, blocks[k]))
+        if not rule.constraint_on(k).signed:
+            scaled[k] = xp.maximum(scaled[k], lower_bound(data.divergence, rule, blocks[k]))
     return tuple(map(data.arranged, scaled))
 
 
@@ -65,8 +67,7 @@ def _unbalanced_step(
     if rule.method == "bcomm" and rule.extrapolation in ("bmme", "log") and rule.free:
         return _pushing_before_each_block(data, rule, point, memories, scalars.momentum)
     if rule.is_quadratic and rule.free:
-        moved = newton_sweep(data, rule, point, scalars.energy, scalars.early_floor)
-        swept = Sweep(*moved, denominators={})
+        swept = Sweep(*newton_sweep(data, rule, point, scalars.energy), denominators={})
     else:
         swept = sweep(data, rule, point, scalars.early_floor)
     if rule.relaxes:
@@ -114,9 +115,11 @@ def _pushed(
     push, xp = EXTRAPOLATIONS[rule.extrapolation], data.divergence.backend.xp
     pushed = list(blocks)
     for k in which:
-        lowest = step_bound(data.divergence, rule, blocks[k])
-        moved = xp.maximum(push(xp, blocks[k], before[k], momentum), lowest)
+        limits, constraint = limits_for(data.divergence, rule, k, blocks[k]), rule.constraint_on(k)
+        moved = xp.maximum(push(xp, blocks[k], before[k], momentum), limits.lowest)
         pushed[k] = unless_fixed(data.divergence, rule, k, moved, blocks[k])
+        if constraint.joins_entries:
+            pushed[k] = in_its_shape(data.divergence.backend, constraint, pushed[k], limits)
     return tuple(pushed)
 
 

@@ -9,6 +9,7 @@ class Strengths(NamedTuple):
 
     l1: Any = None
     ridge: Any = None
+    smooth: Any = None
 
     @property
     def any(self) -> bool:
@@ -24,4 +25,4 @@ class Strengths(NamedTuple):
         return self.converted(lambda strength, n: strength * (unit if n == 1 else unit * unit))
 
 
-PENALTIES, _DEGREES = Strengths._fields, Strengths(l1=1, ridge=2)
+PENALTIES, _DEGREES = Strengths._fields, Strengths(l1=1, ridge=2, smooth=2)

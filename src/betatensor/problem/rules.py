@@ -1,0 +1,33 @@
+"""The rule of one run, from its problem, its task and the settings."""
+
+import math
+
+from ..settings import Settings
+from ..solver.updates.rule import Rule
+from .problem import Problem
+from .task import Task
+
+_BRIEF, _DEAR = 10, 5.0  # so few iterations do not repay Newton's at such a price
+
+
+def rule_for(problem: Problem, task: Task, settings: Settings) -> tuple[Rule, float]:
+    """With the price at which Newton may take over. The run adds its penalty and fixed entries."""
+    backend, (method, for_one_factor, newton_price) = problem.engine.backend, problem.methods
+    # A zero cell costs about eps^β. Where that allows, float32 keeps clear of subnormal products.
+    eps = settings.eps or (
+        1e-10 if backend.precision == "float32" and settings.beta >= 1 else 1e-16
+    )
+    # Signed factors go first. Before they have their signs, the others could find nothing to fit.
+    free = tuple(sorted(task.free, key=lambda k: k not in task.having("signed")))
+    rule = Rule(problem.model, method, settings.inner_sweeps, settings.extrapolate, eps, free)
+    if not backend.is_remote:  # there, each column of a sweep may be a launch
+        # A round figure, so that resamples share their recordings.
+        rule = rule._replace(pass_nanoseconds=2.0 ** round(math.log2(problem.nanoseconds)))
+
+    is_too_brief = settings.max_iter <= _BRIEF and _DEAR < newton_price < math.inf
+    if task.constraints:
+        method = "hals" if method == "hals" else "newton"
+        rule, newton_price = rule._replace(method=method, constraints=task.constraints), math.inf
+    elif rule.moves_one_factor and not is_too_brief:
+        rule, newton_price = rule._replace(method=for_one_factor), math.inf
+    return rule._replace(has_early_floor=rule.relaxes and settings.eps is None), newton_price
