@@ -6,6 +6,7 @@ The names in `__all__` are the public interface. Every other module may change.
 from . import plot
 from ._version import __version__
 from .api import cp, factorize, tucker
+from .assignment import assign
 from .diagnostics.beta_divergence import beta_divergence
 from .ensembles import Ensemble, RankFits, ensemble
 from .files.read import read
@@ -27,6 +28,7 @@ __all__ = [
     "RankSelection",
     "SparseTensor",
     "__version__",
+    "assign",
     "beta_divergence",
     "core_consistency",
     "cp",

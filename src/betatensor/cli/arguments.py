@@ -6,13 +6,15 @@ from contextlib import suppress
 from typing import Any, NoReturn
 
 from .._version import __version__
+from ..assignment.fitting import ASSIGN_OPTIONS
 from ..ensembles.fitting import RESAMPLES
 from ..options import OPTIONS
 from ..solver.shapes.constraint import CONSTRAINTS
 from . import commands
+from .assign import assign
 from .demo import demo
 from .ensemble import ensemble
-from .reading_flags import add_data, add_known, name_or_position
+from .reading_flags import add_data, add_known, mode_and_file, name_or_position
 from .report import note
 from .strengths import StrengthsAction
 
@@ -189,7 +191,16 @@ def parser() -> argparse.ArgumentParser:
         choices=(*RESAMPLES, "none"),
         default="auto",
         help="halves gives each fit a random half of the samples; counts redraws each cell from a "
-        "Poisson distribution. Default: auto, which chooses by the data.",
+        "Poisson distribution; samples is the bootstrap. Default: auto, which chooses by the data.",
+    )
+    add("--block", type=int, default=1, help="The length of the bootstrap's runs of samples.")
+    add(
+        "--match",
+        type=mode_and_file,
+        action="append",
+        default=[],
+        metavar="MODE=FILE",
+        help="Name each component of the stable rank by the closest column of this table.",
     )
     add(
         "--mode",
@@ -202,18 +213,40 @@ def parser() -> argparse.ArgumentParser:
         "--output",
         dest="folder",
         metavar="DIR",
-        help="Save each rank's consensus fit, of the median components, in this folder.",
+        help="Save each rank's consensus fit in this folder.",
     )
     _add_fitting(
         many,
-        without=("init", "fixed", "checkpoint", "race"),
+        without=("fixed", "checkpoint", "race"),
+        init="With one rank, a saved fit from which every fit starts.",
         n_starts="The number of fits at each rank. Default: 20.",
         max_time="The time limit in seconds for each fit.",
     )
+
+    sparse = command("assign", assign)
+    sparse.set_defaults(plot=None)
+    add = sparse.add_argument
+    add(
+        "--min-explained",
+        type=float,
+        default=0.01,
+        help="The share of a sample's loss under the best constant that a component must gain to "
+        "stay in it. Default: 0.01.",
+    )
+    add("-o", "--output", metavar="FILE", help="Save the amounts as CSV, or the fit as .npz.")
+    add_data(sparse)
+    add_known(sparse)
+    _add_options(sparse, list(ASSIGN_OPTIONS))
 
     add_data(command("info", commands.info))
     export = command("export", commands.export)
     export.add_argument("file", metavar="FIT.npz", help="A saved fit.")
     export.add_argument("folder", metavar="DIR", help="The folder for the CSV files.")
+    export.add_argument(
+        "--amounts",
+        type=name_or_position,
+        metavar="MODE",
+        help="Also write how much of each component each slice of this mode holds.",
+    )
     _add_options(command("demo", demo), ["backend", "device", "seed", "threads"])
     return top

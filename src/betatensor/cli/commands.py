@@ -103,9 +103,14 @@ def export(arguments: Namespace) -> None:
     index = pd.MultiIndex.from_product(map(range, to_numpy(scale).shape), names=modes)
     if result._names:
         index = pd.Index(result.component_names, name="component")
-    while name.casefold() in map(str.casefold, frames):
-        name += "_"
-    frames[name] = pd.DataFrame({"weight": to_numpy(scale).ravel()}, index)
+    more = {name: pd.DataFrame({"weight": to_numpy(scale).ravel()}, index)}
+    if arguments.amounts is not None:
+        amounts = result.amounts(arguments.amounts)
+        more["amounts"] = amounts.set_axis(frames[amounts.index.name].columns, axis=1)
+    for name, frame in more.items():
+        while name.casefold() in map(str.casefold, frames):
+            name += "_"
+        frames[name] = frame
     show({"files": list(map(str, write_frames(frames, arguments.folder)))}, arguments.json)
 
 

@@ -7,14 +7,19 @@ from pathlib import Path
 from typing import Any
 
 from .. import plot
+from ..api import cp
 from ..ensembles.fitting import rank_by_rank
 from ..ensembles.result import Ensemble, RankFits
 from ..files.results.saved import is_saved_fit
+from ..fit.matching import closest
 from ..layouts.engines import falling_back
 from ..problem.preparation import within_limit
 from .inputs import data_of, options_of, per_cell_options
+from .known import names_of, table_of
 from .outputs import check_outputs, save_figure, save_somewhere, spare_name
 from .report import reading_facts, show
+
+_AT_ONCE: dict[str, Any] = {"max_iter": 0, "n_starts": 1, "init": None, "fixed": ()}
 
 
 def ensemble(arguments: Namespace) -> None:
@@ -26,20 +31,23 @@ def ensemble(arguments: Namespace) -> None:
     as_it_goes = folder if folder and not _holds_a_run(folder, ranks) else None
     check_outputs(arguments, [_path(folder, rank) for rank in ranks if folder])
     options, done = options_of(arguments), dict[int, RankFits]()
+    tables = {mode: table_of("--match", path, arguments) for mode, path in arguments.match}
     with data_of(arguments) as x:
         options |= per_cell_options(arguments, x)
+        if tables:  # a table that does not fit the data should not wait for the fits
+            closest(cp(x, 1, **options | _AT_ONCE), tables)
         try:
             _fit_ranks(x, ranks, arguments, options, done, as_it_goes)
         except KeyboardInterrupt as interrupt:
             interrupt.args = ("No rank was complete.",)
             if done:
                 _save(done, folder := as_it_goes or spare_name("interrupted-ensemble", ending=""))
-                _report(Ensemble(done), x, arguments.json)
+                _report(Ensemble(done), x, tables, arguments.json)
                 interrupt.args = (f"The ranks that were complete are in {folder}.",)
             raise
         if folder and not as_it_goes:
             _save(done, folder)
-        _report(Ensemble(done), x, arguments.json)
+        _report(Ensemble(done), x, tables, arguments.json)
     if arguments.plot:
         save_figure(plot.ensemble(Ensemble(done)), arguments.plot)
 
@@ -54,7 +62,9 @@ def _fit_ranks(
     folder: str | None,
 ) -> None:
     resample = None if arguments.resample == "none" else arguments.resample
-    with closing(rank_by_rank(x, ranks, resample, arguments.mode, options)) as by_rank:
+    with closing(
+        rank_by_rank(x, ranks, resample, arguments.block, arguments.mode, options)
+    ) as by_rank:
         for rank, fits in by_rank:
             done[rank] = fits
             if folder:
@@ -86,8 +96,8 @@ def _path(folder: str, rank: int) -> str:
     return str(Path(folder, f"rank-{rank}.npz"))
 
 
-def _report(result: Ensemble, x: Any, as_json: bool) -> None:
-    facts = {
+def _report(result: Ensemble, x: Any, tables: dict[Any, Any], as_json: bool) -> None:
+    facts: dict[str, Any] = {
         "stable_rank": result.stable_rank,
         "ranks": result.ranks,
         "loss": [fits.consensus.loss for fits in result.values()],
@@ -95,6 +105,19 @@ def _report(result: Ensemble, x: Any, as_json: bool) -> None:
         "n_fits": [len(fits.fits) for fits in result.values()],
         "n_converged": [fits._converged for fits in result.values()],
     }
+    matches = _matches(result, tables) if tables else None
+    facts |= {} if matches is None else {"matches": matches}
     if not as_json:
         print(result)
+        for entry in matches or ():
+            print("component {component}: {closest}, at a cosine of {cosine:.3f}".format(**entry))
     show((facts if as_json else {}) | reading_facts(x), as_json)
+
+
+def _matches(result: Ensemble, tables: dict[Any, Any]) -> list[dict[str, Any]]:
+    if result.stable_rank is None:
+        return []
+    consensus, names = result[result.stable_rank].consensus, names_of(*tables.values())
+    found = closest(consensus, tables)
+    entries = zip(consensus.component_names or (), found.pairs[:, 1], found.scores, strict=True)
+    return [{"component": name, "closest": names[j], "cosine": float(c)} for name, j, c in entries]

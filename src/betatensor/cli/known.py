@@ -10,6 +10,7 @@ from ..files.read import read
 from ..fit import Fit
 from ..inputs.lining_up import rows_by_label, take_rows
 from ..problem.decomposition import Block
+from ..problem.names import completed, names_in
 from ..problem.task import by_block
 
 # A catalogue seldom comes from the same program as the data, so it has reading flags of its own.
@@ -19,17 +20,15 @@ _FLAGS = "For this table, the flags are --known-index, --known-header and so on.
 
 def with_known(options: Mapping[str, Any], arguments: Namespace) -> dict[str, Any]:
     """`options`, with the tables in `init` and `fixed`."""
-    given = {name: getattr(arguments, f"known_{name}") for name in _READING}
-    reading = {name: value for name, value in given.items() if value is not None}
     if not arguments.known:
-        if reading:
+        if (reading := _reading(arguments)) and not getattr(arguments, "match", None):
             raise ValueError(f"--known-{next(iter(reading))} belongs with --known. Leave it out.")
         return dict(options)
     tables = {}
     for mode, path in arguments.known:
         if mode in tables:
             raise ValueError(f"--known gives mode {mode} twice. Put its components in one table.")
-        tables[mode] = _table(path, reading)
+        tables[mode] = table_of("--known", path, arguments)
     start, fixed = options.get("init"), dict.fromkeys(options.get("fixed", ()), True)
     if start is None:
         return {**options, "init": tables, "fixed": fixed | dict.fromkeys(tables, True)}
@@ -38,11 +37,23 @@ def with_known(options: Mapping[str, Any], arguments: Namespace) -> dict[str, An
     return {**options, "fixed": _entries_in(start, tables) | fixed}
 
 
-def _table(path: str, reading: dict[str, Any]) -> Any:
+def table_of(flag: str, path: str, arguments: Namespace) -> Any:
     try:
-        return read(path, **reading)
+        return read(path, **_reading(arguments))
     except ValueError as error:
-        raise ValueError(f"--known {error} {_FLAGS}") from error
+        raise ValueError(f"{flag} {error} {_FLAGS}") from error
+
+
+def names_of(*tables: Any) -> list[str]:
+    """Of the components in these tables."""
+    columns = [Block.of("a table", table).axes[-1] for table in tables]
+    rank = max(axis.length or 0 for axis in columns)
+    return completed(names_in(columns, rank), rank)
+
+
+def _reading(arguments: Namespace) -> dict[str, Any]:
+    given = {name: getattr(arguments, f"known_{name}") for name in _READING}
+    return {name: value for name, value in given.items() if value is not None}
 
 
 def _entries_in(start: Fit, tables: Mapping[Any, Any]) -> dict[Any, Any]:

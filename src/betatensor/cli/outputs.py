@@ -12,9 +12,12 @@ from ..files.results.saved import check_replaceable
 from ..fit import Fit
 
 
-def check_outputs(arguments: Namespace, in_folder: Iterable[str] = ()) -> None:
+def check_outputs(
+    arguments: Namespace, in_folder: Iterable[str] = (), table: str | None = None
+) -> None:
     """`in_folder` are the files to be written if the output is a folder."""
-    inputs = [path for _, path in arguments.known] + arguments.files
+    inputs = [path for _, path in [*arguments.known, *getattr(arguments, "match", ())]]
+    inputs += arguments.files
     inputs += [getattr(arguments, name) for name in ("mask", "cell_weights") if name in arguments]
     folders = [path for name in inputs if (path := Path(name).expanduser()).is_dir()]
     inputs += [file for folder in folders for file in folder.iterdir()]
@@ -25,6 +28,9 @@ def check_outputs(arguments: Namespace, in_folder: Iterable[str] = ()) -> None:
         check_replaceable(path, f"--{name}")
         if arguments.plot and is_same_file(path, arguments.plot):
             raise ValueError(f"--{name} and --plot are both {path}. Give each its own path.")
+    if table:
+        check_writable(table, "--output")
+        _spare_inputs("output", table, inputs)
     if arguments.plot:
         check_writable(arguments.plot, "--plot")
         _spare_inputs("plot", arguments.plot, [*inputs, getattr(arguments, "init", "")])

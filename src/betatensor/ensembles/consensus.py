@@ -28,21 +28,21 @@ def summary(dataset: Dataset, task: Task, fits: list[Fit], mode: int) -> RankFit
     guide = _guide(dataset, task, fits)
     is_fixed = _fixed_components(task, others)
     orders = paired(stacks, [guide[k] for k in others], _named_components(task))
-    places = _places(dataset, task, guide)
-    orders, guide = orders[:, places], [block[:, places] for block in guide]
     stacks = reordered(stacks, orders)
 
     for k, stack in zip(others, stacks, strict=True):
         if k in task.having("signed") and len(task.having("signed")) > 1:  # signs flip in pairs
             stack *= np.where(np.einsum("ir,irf->rf", guide[k], stack) < 0, -1, 1)
         guide[k] = median(stack) * unit_columns(guide[k])[1]
-    fits = [fit._with_columns_in(order) for fit, order in zip(fits, orders, strict=True)]
     consensus = _fitted_from(dataset, task, guide, mode)
-    return RankFits(fits, consensus, silhouettes(stacks), _is_learnt=~is_fixed)
+    places = _places(dataset, task, host_blocks(consensus.blocks))
+    fits = [fit._with_columns_in(order[places]) for fit, order in zip(fits, orders, strict=True)]
+    stability = silhouettes(stacks)[places]
+    return RankFits(fits, consensus._with_columns_in(places), stability, ~is_fixed, mode)
 
 
 def _guide(dataset: Dataset, task: Task, fits: list[Fit]) -> HostBlocks:
-    """The model that gives the components their order and their scales."""
+    """The model with which the fits are first paired, and which gives the medians their scales."""
     if dataset.settings.has_whole_start and task.given is not None:
         return list(task.given)
     return host_blocks(min(fits, key=lambda fit: fit.objective / fit.n_observed).blocks)
@@ -59,11 +59,11 @@ def _named_components(task: Task) -> Mask:
     return np.array([name is not None for name in task.names or [None]]) | task.has_fixed_entries
 
 
-def _places(dataset: Dataset, task: Task, guide: HostBlocks) -> NDArray[np.intp]:
+def _places(dataset: Dataset, task: Task, blocks: HostBlocks) -> NDArray[np.intp]:
     """Known components keep their places, and the others follow from the largest down."""
-    places = np.arange(guide[0].shape[1])
+    places = np.arange(blocks[0].shape[1])
     if not dataset.settings.has_whole_start:
-        sizes = np.prod([unit_columns(block)[1] for block in guide], axis=0)
+        sizes = np.prod([unit_columns(block)[1] for block in blocks], axis=0)
         loose = places[~_named_components(task)]
         places[loose] = loose[np.argsort(-sizes[loose], kind="stable")]
     return places

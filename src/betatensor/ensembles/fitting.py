@@ -6,14 +6,14 @@ from typing import Any, Literal, Unpack
 
 import numpy as np
 
-from ..checks import mode_number, one_of
+from ..checks import mode_number, one_of, whole_number
 from ..fit import Fit
 from ..labels import labels_of
 from ..layouts.engines import falling_back
 from ..model import Model
 from ..options import Options, refuse, showing_options, with_starts
 from ..problem.dataset import Dataset
-from ..problem.preparation import prepare
+from ..problem.preparation import prepare, within_limit
 from ..problem.starts.start import starts_for
 from ..problem.task import Task
 from ..problem.unreachable import reachable
@@ -24,7 +24,7 @@ from .consensus import summary
 from .resampling import Resample, resamples_for
 from .result import Ensemble, RankFits
 
-RESAMPLES = "auto", "counts", "halves"
+RESAMPLES = "auto", "counts", "halves", "samples"
 
 
 @showing_options
@@ -33,7 +33,8 @@ def ensemble(
     x: Any,
     ranks: int | Iterable[int],
     *,
-    resample: Literal["auto", "counts", "halves"] | None = "auto",
+    resample: Literal["auto", "counts", "halves", "samples"] | None = "auto",
+    block: int = 1,
     mode: int | str = 0,
     **options: Unpack[Options],
 ) -> Ensemble:
@@ -50,30 +51,39 @@ def ensemble(
     resample
         How the data varies between fits. With `"halves"`, each fit gets a random half of the
         samples; fits 0 and 1 have complementary halves, as do 2 and 3, and so on. With `"counts"`,
-        each cell is redrawn from a Poisson distribution with the cell's value as its mean. With
-        None, only the random start varies. `"auto"` chooses by the data. Every rank gets the same
-        resamples.
+        each cell is redrawn from a Poisson distribution with the cell's value as its mean.
+        `"samples"` is the bootstrap: as many samples are drawn with replacement. With None, only
+        the random start varies. `"auto"` takes halves of ten samples or more; with fewer it takes
+        `"counts"` for whole numbers, and None otherwise. Every rank gets the same resamples.
+    block
+        For `"samples"`, the length of the runs of consecutive samples that are drawn together.
     mode
         The mode of the samples, by number or name. Components are compared in all the other modes.
     **options
         As for a fit. `n_starts` is the number of fits at each rank, by default 20, and `max_time`
-        limits each of them. `init` can be a dict of known factors or columns.
+        limits each of them. `init` can be a dict of known factors or columns or, with one rank, a
+        `Fit`: every fit then starts from it, and the components keep its order.
     """
-    return Ensemble(dict(rank_by_rank(x, ranks, resample, mode, options)))
+    return Ensemble(dict(rank_by_rank(x, ranks, resample, block, mode, options)))
 
 
 def rank_by_rank(
-    x: Any, ranks: Any, resample: Any, mode: Any, options: Mapping[str, Any]
+    x: Any, ranks: Any, resample: Any, block: Any, mode: Any, options: Mapping[str, Any]
 ) -> Generator[tuple[int, RankFits], None, None]:
-    settings, ranks = _settings_for(options), ranks if np.iterable(ranks) else [ranks]
+    ranks = within_limit(ranks if np.iterable(ranks) else [ranks])
+    settings = _settings_for(options, len(ranks))
     if resample is not None:
         one_of("resample, if not None,", resample, RESAMPLES)
+    if whole_number("block", block) > 1 and resample != "samples":
+        raise ValueError(
+            f"block needs resample='samples', not {resample!r}. Leave one of them out."
+        )
     whole, tasks = prepare(
         x, settings, lambda shape: (Model.cp(shape, rank) for rank in ranks), keeps_all_fits=True
     )
     source, rng = whole.source, np.random.default_rng(settings.seed)
     mode = mode_number("mode", mode, len(source.shape), list(source.labels or ()))
-    resamples = resamples_for(resample, whole, mode, rng)
+    resamples = resamples_for(resample, block, whole, mode, rng)
 
     with Call(settings, len(tasks) * settings.n_starts, is_one_fit=False) as call:
         for task, seed in zip(tasks, rng.integers(2**63, size=len(tasks)), strict=True):
@@ -89,7 +99,7 @@ def rank_by_rank(
             yield rank, summary(dataset, task, fits, mode)
 
 
-def _settings_for(options: Mapping[str, Any]) -> Settings:
+def _settings_for(options: Mapping[str, Any], ranks: int) -> Settings:
     refuse(options, "ensemble", ("checkpoint", "race"))
     settings = Settings.of(with_starts(options, 20))
     if settings.n_starts < 2:
@@ -97,10 +107,10 @@ def _settings_for(options: Mapping[str, Any]) -> Settings:
             f"An ensemble compares fits, so n_starts must be at least 2, not {settings.n_starts}. "
             "For a single fit, use cp."
         )
-    if settings.has_whole_start:
+    if isinstance(settings.init, str) or (settings.has_whole_start and ranks > 1):
         raise ValueError(
-            "ensemble takes init only as a dict of known components, such as {0: catalogue}. "
-            "Give such a dict, or leave init out."
+            "ensemble takes init only as a dict of known components, such as {0: catalogue}, or "
+            "as a fit of its one rank. Give one of those, or leave init out."
         )
     return settings
 

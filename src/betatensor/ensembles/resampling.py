@@ -1,6 +1,7 @@
 """The data that each fit of an ensemble sees. It is drawn from a source on the host."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,7 +56,7 @@ class Resample(NamedTuple):
 
 
 def resamples_for(
-    resample: Any, dataset: Dataset, mode: int, rng: np.random.Generator
+    resample: Any, block: int, dataset: Dataset, mode: int, rng: np.random.Generator
 ) -> list[Resample]:
     """One for each start. All ranks share them, so that they differ by the rank alone."""
     count, length = dataset.settings.n_starts, dataset.source.shape[mode]
@@ -72,9 +73,22 @@ def resamples_for(
             f"resample={resample!r} needs at least 2 samples, but mode {mode} has length 1. "
             "Name the mode of the samples with mode."
         )
+    if resample == "samples":
+        if block > length // 2:
+            raise ValueError(
+                f"block={block} is over half of the {length} samples, so the resamples would "
+                "hardly differ. Give a shorter block."
+            )
+        return [Resample({mode: _in_runs(length, block, rng)}) for _ in range(count)]
     orders = (rng.permutation(length) for _ in range(0, count, 2))
     halves = [half for order in orders for half in np.array_split(order, 2)]
     return [Resample({mode: np.sort(rows)}) for rows in halves[:count]]
+
+
+def _in_runs(length: int, block: int, rng: np.random.Generator) -> NDArray[np.intp]:
+    """A run may wrap around the end, so that every sample is equally likely."""
+    firsts = rng.integers(length, size=(math.ceil(length / block), 1))
+    return np.sort((firsts + np.arange(block)).ravel()[:length] % length)
 
 
 def _suitable(dataset: Dataset, mode: int) -> str | None:

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from ..checks import fraction
 from ..fit import Fit
+from ..problem.blocks import Floats, host_blocks, unit_columns
 
 # SigProfilerExtractor's thresholds (Islam et al. 2022)
 LEAST_MEAN_STABILITY, LEAST_STABILITY = 0.8, 0.2
@@ -32,6 +34,23 @@ class RankFits:
     consensus: Fit
     stability: NDArray[np.float64]
     _is_learnt: NDArray[np.bool_]
+    _mode: int  # of the samples
+
+    def interval(self, mode: int | str, level: float = 0.9) -> tuple[Floats, Floats]:
+        """Return the lower and the upper quantiles of a factor's entries over the fits.
+
+        Each column is first scaled to sum to 1. Both arrays have the factor's shape, and hold the
+        share `level` of the fits between them. With `resample="samples"`, this is the bootstrap's
+        interval. `mode` can be any but that of the samples.
+        """
+        tail, k = (1 - fraction("level", level)) / 2, self.consensus._mode_number(mode)
+        if k == self._mode:
+            raise ValueError(
+                f"mode {mode!r} is that of the samples, which differ between fits. Name another."
+            )
+        factors = [unit_columns(f)[0] for f in host_blocks(fit.factors[k] for fit in self.fits)]
+        lower, upper = np.quantile(factors, [tail, 1 - tail], axis=0)
+        return lower, upper
 
     @property
     def _learnt_stability(self) -> NDArray[np.float64]:

@@ -66,6 +66,12 @@ def match_score(a: Any, b: Any, modes: Iterable[Mode] | Mode | None = None) -> f
     return float(np.clip(_best_pairs(likeness(first, second)).scores.sum() / max(*living, 1), 0, 1))
 
 
+def closest(a: Any, b: Any) -> Match:
+    """Each component of `a` with the likest of `b`, even if another has the same partner."""
+    scores = likeness(*_directions(a, b, None))
+    return Match(np.column_stack([range(len(scores)), scores.argmax(axis=1)]), scores.max(axis=1))
+
+
 def likeness(first: Sequence[Floats], second: Sequence[Floats]) -> Floats:
     """For each component of one model and each of another, the product of their cosines."""
     cosines = (u.T @ v for u, v in zip(first, second, strict=True))

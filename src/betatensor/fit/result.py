@@ -355,6 +355,24 @@ class Fit:
             )
         return frames
 
+    def amounts(self, mode: int | str = 0, shares: bool = False) -> Any:
+        """Return how much of each CP component each slice of `mode` holds, as a DataFrame.
+
+        An amount is the sum of that component over the slice, in the unit of the data, so it does
+        not depend on how the factors are scaled. With `shares`, each row sums to 1, unless it is
+        all zeros.
+        """
+        if self._model.kind != "cp":
+            raise ValueError(f"amounts needs a CP model, not {self.subscripts!r}. Fit with cp.")
+        pd, mode, blocks = require("pandas", "tables"), self._mode_number(mode), self.blocks
+        factor, *others = host_blocks([blocks.pop(mode), *blocks])
+        amounts = factor * np.prod([block.sum(axis=0) for block in others], axis=0)
+        if shares:
+            totals = amounts.sum(axis=1, keepdims=True)
+            amounts = amounts / np.where(totals == 0, 1, totals)
+        name, labels = list(self._axes().items())[mode]
+        return pd.DataFrame(amounts, pd.Index(labels, name=name), self.component_names)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one `.npz` file, atomically. `load` reads it."""
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}

@@ -19,6 +19,7 @@ class Factor(NamedTuple):
     positions: NDArray[Any] | None  # None for categories
     shares: NDArray[Any]  # of each component, in the model's total
     top: int
+    interval: NDArray[Any] | None = None  # the lower and the upper ends, each like `matrix`
 
     @property
     def rank(self) -> int:
@@ -31,11 +32,20 @@ class Factor(NamedTuple):
 
     def draw(self, axes: Any, component: int, color: str) -> None:
         values = self.matrix[:, component]
+        ends = None if self.interval is None else self.interval[..., component]
         if self.positions is None:
-            _draw_categories(axes, self.labels, values, self.top, color)
+            _draw_categories(axes, self.labels, values, ends, self.top, color)
         else:
             used = _used_stretch(self.positions, self.matrix)
             _draw_line(axes, self.positions[used], values[used], color)
+            if ends is not None:
+                axes.fill_between(
+                    self.positions[used], *ends[:, used], color=color, alpha=0.4, lw=0
+                )
+                axes.set_ylim(
+                    min(0, 1.05 * ends.min(), *axes.get_ylim()),
+                    max(1.05 * ends.max(), *axes.get_ylim()),
+                )
 
 
 def _used_stretch(positions: NDArray[Any], factor: NDArray[Any]) -> NDArray[np.intp]:
@@ -61,13 +71,17 @@ def _draw_line(axes: Any, positions: NDArray[Any], values: NDArray[Any], color: 
 
 
 def _draw_categories(
-    axes: Any, labels: NDArray[Any], values: NDArray[Any], top: int, color: str
+    axes: Any, labels: NDArray[Any], values: NDArray[Any], ends: Any, top: int, color: str
 ) -> None:
     largest = np.argsort(-abs(values), kind="stable")[:top]
     places = len(largest)
     largest = largest[abs(values[largest]) >= abs(values).max() / 1000]  # the rest is noise
     bars = axes.barh(range(len(largest)), values[largest], color=color, alpha=0.75)
-    axes.bar_label(bars, [percent(share) for share in values[largest]], padding=2, fontsize=7)
+    if ends is None:
+        axes.bar_label(bars, [percent(share) for share in values[largest]], padding=2, fontsize=7)
+    else:
+        axes.hlines(range(len(largest)), *ends[:, largest], color="0.15", linewidth=1)
+        values = np.append(values, ends[:, largest])
     names = [label_text(label) for label in labels[largest]]
     axes.set_yticks(range(len(largest)), names, fontsize=8, parse_math=False)
     limits = 1.25 * min(0, values.min()), 1.25 * max(0, values.max())

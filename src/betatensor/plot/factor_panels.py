@@ -8,7 +8,9 @@ import numpy as np
 
 from ..backends import to_numpy
 from ..checks import whole_number
+from ..ensembles import RankFits
 from ..fit import Fit
+from ..fit.matching import match
 from ..problem.names import positions_of
 from .components import Factor
 from .core_shares import core_shares, summed_onto
@@ -20,7 +22,7 @@ _MOST_COLUMNS = 8
 
 
 def factors(
-    fit: Fit,
+    fit: Fit | RankFits,
     *,
     components: Iterable[int | str] | int | str | None = None,
     top: int = 6,
@@ -37,7 +39,8 @@ def factors(
     Parameters
     ----------
     fit
-        The fit. Components are numbered as in `fit.normalized()`, the largest first.
+        The fit. Components are numbered as in `fit.normalized()`, the largest first. One
+        rank of an ensemble, `e[rank]`, shows its consensus with 90% intervals.
     components
         The components to show, by number or name; by default the first 20. For Tucker, each mode
         shows those that it has.
@@ -51,14 +54,19 @@ def factors(
 
 
 def factor_sections(
-    fit: Fit,
+    fit: Fit | RankFits,
     components: Iterable[int | str] | int | str | None = None,
     top: int = 6,
     categories: Iterable[int | str] | None = None,
 ) -> list[Section]:
-    check_fit(fit)
-    normal = fit.normalized()
+    consensus = fit.consensus if isinstance(fit, RankFits) else fit
+    check_fit(consensus)
+    normal = consensus.normalized()
     modes = _factors_of(normal, whole_number("top", top), categories)
+    if isinstance(fit, RankFits):
+        order = match(normal, consensus).pairs[:, 1]
+        for mode in set(range(len(modes))) - {fit._mode, *normal._having("simplex")}:
+            modes[mode] = modes[mode]._replace(interval=np.array(fit.interval(mode))[..., order])
     rank = max(factor.rank for factor in modes)
     given = range(min(rank, _MOST_COMPONENTS)) if components is None else components
     chosen = positions_of("components", given, rank, normal._names)

@@ -83,7 +83,7 @@ def _partial_start(
                 f"{model.block_shapes[k]}. Give it that shape; only a CP factor may have fewer "
                 "columns."
             )
-    return start, names_in(columns, model)
+    return start, names_in(columns, model.block_shapes[0][-1])
 
 
 def _name_of(k: int, model: Model) -> str:
@@ -134,7 +134,9 @@ def _names_of_a_whole_start(init: Any, model: Model) -> Names | None:
         if isinstance(init, list | tuple)
         else []
     )
-    return names_in([Block.of("init", frame).axes[1] for frame in frames], model)
+    return names_in(
+        [Block.of("init", frame).axes[1] for frame in frames], model.block_shapes[0][-1]
+    )
 
 
 def _mask(k: int, which: Any, model: Model, given: HostBlocks | None, names: Names | None) -> Mask:

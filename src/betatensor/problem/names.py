@@ -9,14 +9,13 @@ import numpy as np
 from ..checks import one_or_several, suggestion
 from ..labels import Axis
 from ..messages import listed
-from ..model import Model
 
 Names = tuple[str | None, ...]  # those that the user gave; None for a component without one
 
 
-def names_in(columns: Sequence[Axis], model: Model) -> Names | None:
+def names_in(columns: Sequence[Axis], rank: int) -> Names | None:
     """From the columns of some factors, each of which holds the first components."""
-    names: list[str | None] = [None] * model.block_shapes[0][-1]
+    names: list[str | None] = [None] * rank
     for axis in columns:
         if axis.labels is None or axis.is_numbered:
             continue

@@ -18,13 +18,13 @@ class Progress:
     def note_iterations(self, count: int, loss: float) -> None:
         self._show(0 if self._counts_fits else count, loss)
 
-    def note_fit(self, loss: float) -> None:
+    def note_fit(self, loss: float | None) -> None:
         self._show(1 if self._counts_fits else 0, loss)
 
-    def _show(self, steps: int, loss: float) -> None:
+    def _show(self, steps: int, loss: float | None) -> None:
         if self._bar is not None:
             self._bar.set_description_str(self.topic, refresh=False)
-            self._bar.set_postfix_str(f"loss {loss:.6g}", refresh=False)
+            self._bar.set_postfix_str("" if loss is None else f"loss {loss:.6g}", refresh=False)
             self._bar.update(steps)
 
 

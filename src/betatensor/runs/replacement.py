@@ -26,28 +26,21 @@ _THE_SAME = 0.95  # as a cosine
 _LEAST_GAIN = 2e-4  # of the objective; less may be the same minimum, only further on
 
 
-def mended(runner: Runner, run: Run, rng: np.random.Generator, most_failures: int) -> Run:
+def mended(runner: Runner, run: Run, rng: np.random.Generator) -> Run:
     """`run`, or one from its neighbourhood that is lower. Either has come to the last pause."""
-    problem, task, failures = run.problem, run.task, 0
-    if task.model.kind != "cp":
+    problem, task = run.problem, run.task
+    if task.model.kind != "cp" or len(task.has_fixed_entries) == 1 or task.has_fixed_entries.all():
         return run
-    is_free = ~task.has_fixed_entries
-    most_failures = min(most_failures, is_free.sum(), len(is_free) - 1)
     for _ in range(_MOST_TRIALS):
-        is_perfect = run.latest.objective <= problem.negligible_loss
-        if runner.halt or is_perfect or failures >= most_failures:
+        if runner.halt or run.latest.objective <= problem.negligible_loss:
             break
-        if not failures:
-            blocks = host_blocks(run.blocks())
-            dispensable = [r for r in np.argsort(_worths(blocks), kind="stable") if is_free[r]]
-            terms = _terms_of_the_residual(run, blocks, rng)
-        component = dispensable[failures]
-        start = _replaced(blocks, component, [term[:, failures] for term in terms])
+        blocks = host_blocks(run.blocks())
+        component = int(np.argmin(np.where(task.has_fixed_entries, np.inf, _worths(blocks))))
+        start = _replaced(blocks, component, _term_of_the_residual(run, blocks, rng))
         trial = Run(problem, task, runner.settings, start, run.number)
-        if _overtakes(runner, trial, run, [block[:, component] for block in directions(blocks)]):
-            run, failures = runner.advanced(trial, PAUSES[-1]), 0
-        else:
-            failures += 1
+        if not _overtakes(runner, trial, run, [unit[:, component] for unit in directions(blocks)]):
+            break
+        run = runner.advanced(trial, PAUSES[-1])
     return run
 
 
@@ -72,15 +65,15 @@ def _worths(blocks: HostBlocks) -> Floats:
     return np.prod(lengths, axis=0) ** 2 / np.diag(inverse)
 
 
-def _terms_of_the_residual(run: Run, blocks: HostBlocks, rng: np.random.Generator) -> HostBlocks:
-    """Rank-one terms of P − Q by power steps from random columns, the best first."""
+def _term_of_the_residual(run: Run, blocks: HostBlocks, rng: np.random.Generator) -> HostBlocks:
+    """The leading rank-one term of P − Q: the best of some power iterations, side by side."""
     problem, signed = run.problem, tuple(run.task.having("signed"))
     point, power_step = in_solver_units(problem, blocks), problem.engine.compile(_power_step)
     terms = tuple(problem.engine.backend.floats(rng.gamma(0.3, size=b.shape)) for b in blocks)
     for _ in range(_POWER_STEPS):
         terms, sizes = power_step(problem.layout, signed, point, terms)
-    order = np.argsort(-to_numpy(sizes).ravel(), kind="stable")
-    return [np.nan_to_num(term[:, order], nan=1.0) for term in host_blocks(terms)]
+    best = np.argmax(to_numpy(sizes))
+    return [np.nan_to_num(term[:, best], nan=1.0) for term in host_blocks(terms)]
 
 
 def _power_step(

@@ -23,11 +23,10 @@ from .runner import Runner
 from .sample import extended, sample_of, slices_for
 
 # Up to this long an iteration, a search takes all its starts. Then it takes ever fewer.
-_CHEAP_NANOSECONDS = 1e6
-_FOR_CP, _HEAT, _SMALLEST_HEAT = 16, 8, 4  # starts
+_TINY_NANOSECONDS, _CHEAP_NANOSECONDS = 1e5, 1e6
+_FOR_CP, _HEAT, _SMALLEST_HEAT = 12, 6, 4  # starts
 _ON_A_SAMPLE = 4
 _AGREEMENT = 1e-3  # of the objective
-_MOST_FAILURES = 2  # of replacements, in a row
 _TIGHTER, _AT_REST = 0.01, 3.0  # of `tol`, and of its root
 _FEWEST_AT_REST, _MOST_SETTLING = 10, 2000  # iterations
 _SETTLING_NANOSECONDS = 5e7
@@ -46,12 +45,12 @@ def searched(
     if first.kind == "random" and (slices := slices_for(problem, task, rng)):
         run = _begun_on_a_sample(runner, problem, task, starts, slices, rng)
         # One look at the residual, for a rare kind of slice that the sample lacked.
-        run = mended(runner, runner.advanced(run, PAUSES[-1]), rng, most_failures=1)
+        run = mended(runner, runner.advanced(run, PAUSES[-1]), rng)
     else:
         winner = yield from _winner(
             runner, problem, task, starts, _starts_for(runner, problem, task)
         )
-        run = _settled(runner, mended(runner, winner, rng, _MOST_FAILURES))
+        run = _settled(runner, mended(runner, winner, rng))
     yield runner.finished(run)
 
 
@@ -75,10 +74,11 @@ def _settled(runner: Runner, run: Run) -> Run:
 
 
 def _starts_for(runner: Runner, problem: Problem, task: Task) -> float:
-    """Only CP is mended afterwards, so other models take more."""
+    """The most. CP needs fewer, since it is mended afterwards, but on tiny data they are free."""
     if any(map(task.is_shaped, task.free)):  # each of its iterations takes some milliseconds
         return _SMALLEST_HEAT
-    most = _FOR_CP if problem.model.kind == "cp" else runner.settings.n_starts
+    is_mended = problem.model.kind == "cp" and problem.nanoseconds > _TINY_NANOSECONDS
+    most = _FOR_CP if is_mended else runner.settings.n_starts
     return most * min(1.0, _CHEAP_NANOSECONDS / problem.nanoseconds) ** 0.5
 
 
@@ -125,7 +125,7 @@ def _begun_on_a_sample(
             starts = (start.at(task, slices) for start in starts)
             for _ in _winner(on_sample, sample, part, starts, _ON_A_SAMPLE):
                 pass
-            on_sample.advanced(mended(on_sample, leaders[0], rng, _MOST_FAILURES))
+            on_sample.advanced(mended(on_sample, leaders[0], rng))
     except KeyboardInterrupt:
         if leaders and runner.watch:  # a checkpoint wants the best so far, as a fit of all the data
             runner.halt = "interrupted"

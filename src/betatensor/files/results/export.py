@@ -4,10 +4,10 @@ import csv
 import os
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from .atomic import holds_something, replacing
 
@@ -53,15 +53,25 @@ def write_frames(frames: Mapping[str, Any], folder: str | os.PathLike[str]) -> l
     # No file is renamed until all are written, so a failure does not mix two fits.
     with ExitStack() as drafts:
         for path, (mode, frame) in zip(paths, frames.items(), strict=True):
-            stream = drafts.enter_context(replacing(path))
-            frame.rename(index=_protected, columns=_protected).to_csv(
-                stream,
-                index_label=[_protected(name or mode) for name in frame.index.names],
-                encoding="utf-8-sig",  # Without the mark, Excel assumes a Windows code page.
-                quoting=csv.QUOTE_NONNUMERIC,  # Some locales split unquoted text at semicolons.
-            )
-            stream.flush()
+            write_table(frame, drafts.enter_context(replacing(path)), mode)
     return paths
+
+
+def write_table(frame: Any, stream: IO[bytes], mode: str) -> None:
+    frame.rename(index=_protected, columns=_protected).to_csv(
+        stream,
+        index_label=[_protected(name or mode) for name in frame.index.names],
+        encoding="utf-8-sig",  # Without the mark, Excel assumes a Windows code page.
+        quoting=csv.QUOTE_NONNUMERIC,  # Some locales split unquoted text at semicolons.
+    )
+    stream.flush()
+
+
+def is_table_of(path: str, components: Sequence[str]) -> bool:
+    """Whether `write_table` wrote it, with a column for each of these."""
+    header = _NAMED_HEADER.match(_start_of(Path(path).expanduser()))
+    quoted = (_protected(name).replace('"', '""') for name in components)
+    return header is not None and header["components"] == "".join(f',"{name}"' for name in quoted)
 
 
 def _is_export(path: Path) -> bool:
