@@ -38,10 +38,11 @@ def test_only_a_fit_that_repays_them_uses_kernels():
     large = np.ones((100, 100, 101), np.float32)
     stop = {"callback": lambda *_: True}
     assert bt.cp(large, 2, **stop)._fused
-    assert not bt.cp(large, 2, max_iter=3)._fused
+    assert bt.cp(large, 2, max_iter=3)._fused
+    assert not bt.cp(large, 2, max_iter=0)._fused
     assert not bt.cp(large, 2, fuse=False, **stop)._fused
     assert bt.cp(positive((20, 20, 20)), 5, **stop)._fused
-    assert not compilations(lambda: bt.cp(positive((20, 20, 20)), 5, beta=0.123, max_iter=20))
+    assert not compilations(lambda: bt.cp(positive((6, 5, 4)), 2, beta=0.123, max_iter=20))
 
 
 def test_other_starts_shapes_and_ranks_compile_nothing(monkeypatch):

@@ -74,7 +74,7 @@ def test_random_operations_on_random_views(seed, machine, replays):
     rng = np.random.default_rng(seed)
     shape = rng.choice([1, 2, 3, 7, 8, 17, 33], rng.integers(1, 5))
     backend = KernelBackend(["float32", "float64"][seed % 2])
-    replayed = backend.compile(random_operations)
+    replayed = player.Replayed(random_operations)
     for _ in range(2):  # the second call finds the first one's numbers in the buffers
         array = rng.uniform(0.5, 2, shape).astype(backend.precision)
         expected = random_operations(None, backend, seed, array)
@@ -101,7 +101,7 @@ def test_a_temporary_is_not_overwritten_before_it_has_been_read(last_use, machin
         return last_use(array + 1) * 2
 
     array = rng.random((37, 37))
-    found = KernelBackend("float64").compile(function)(None, array)
+    found = player.Replayed(function)(None, array)
     np.testing.assert_array_equal(found, function(None, array))
     assert replays == [True]
 
@@ -114,7 +114,7 @@ def product(_, left, right):
 @pytest.mark.parametrize("columns", [3, 7, 10, 37])
 def test_a_product_of_any_width(terms, columns, machine, replays, rng):
     left, right = rng.random((21, terms)), rng.random((terms, columns))
-    found = KernelBackend("float64").compile(product)(None, left, right)
+    found = player.Replayed(product)(None, left, right)
     np.testing.assert_allclose(found, left @ right, rtol=1e-13)
     assert replays == [True]
 
@@ -240,7 +240,7 @@ def test_blocks_that_were_handed_out_never_change(model, method, backend, replay
 )
 def test_what_cannot_be_recorded_runs_as_array_operations(function, replays):
     backend, array = KernelBackend("float64"), positive()
-    np.testing.assert_array_equal(backend.compile(function)(None, backend, array), 2 * array)
+    np.testing.assert_array_equal(player.Replayed(function)(None, backend, array), 2 * array)
     assert replays == [False]
 
 
@@ -255,7 +255,7 @@ def test_a_function_that_the_recorder_lacks_is_an_error(function, error):
     need_kernels()
     backend = KernelBackend("float64")
     with pytest.raises(error, match=r"log1p|ufunc"):
-        backend.compile(function)(None, backend, positive())
+        player.Replayed(function)(None, backend, positive())
 
 
 @pytest.mark.parametrize("method", ["jcomm", "bcomm", "hals", "newton"])

@@ -21,7 +21,7 @@ from ..runs.call import Call, warn_of_a_dead_model
 from ..runs.run import Outcome
 from ..settings import Settings
 from .consensus import summary
-from .resampling import Resample, resamples_for
+from .resampling import Resample, resamples_for, suitable
 from .result import Ensemble, RankFits
 
 RESAMPLES = "auto", "counts", "halves", "samples"
@@ -53,8 +53,9 @@ def ensemble(
         samples; fits 0 and 1 have complementary halves, as do 2 and 3, and so on. With `"counts"`,
         each cell is redrawn from a Poisson distribution with the cell's value as its mean.
         `"samples"` is the bootstrap: as many samples are drawn with replacement. With None, only
-        the random start varies. `"auto"` takes halves of ten samples or more; with fewer it takes
-        `"counts"` for whole numbers, and None otherwise. Every rank gets the same resamples.
+        the random start varies. `"auto"` takes `"counts"` for whole numbers at β = 1, unless a
+        rough fit shows more than 1.5 times Poisson's variance, and otherwise `"halves"`. With under
+        ten samples it takes `"counts"` or else None. Every rank gets the same resamples.
     block
         For `"samples"`, the length of the runs of consecutive samples that are drawn together.
     mode
@@ -83,6 +84,8 @@ def rank_by_rank(
     )
     source, rng = whole.source, np.random.default_rng(settings.seed)
     mode = mode_number("mode", mode, len(source.shape), list(source.labels or ()))
+    if resample == "auto":
+        resample = suitable(whole, max(tasks, key=lambda task: task.model.entries), mode)
     resamples = resamples_for(resample, block, whole, mode, rng)
 
     with Call(settings, len(tasks) * settings.n_starts, is_one_fit=False) as call:

@@ -12,10 +12,16 @@ from ..inputs.source import Slices, Source
 from ..inputs.survey import has_whole_numbers
 from ..messages import counted
 from ..problem.dataset import Dataset
+from ..problem.problem import opened
+from ..problem.starts.start import starts_for
+from ..problem.task import Task
+from ..problem.unreachable import reachable
+from ..runs.runner import Runner
 from ..sparse_tensor import SparseTensor, on_cells_of
 
 _LARGEST_COUNT = 1e18  # of a Poisson draw in NumPy
 _FEWEST_SAMPLES = 10  # to halve
+_OVERDISPERSED, _ROUGH_TOL = 1.5, 1e-4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,8 +66,6 @@ def resamples_for(
 ) -> list[Resample]:
     """One for each start. All ranks share them, so that they differ by the rank alone."""
     count, length = dataset.settings.n_starts, dataset.source.shape[mode]
-    if resample == "auto":
-        resample = _suitable(dataset, mode)
     if resample is None:
         return [Resample()] * count
     if resample == "counts":
@@ -91,10 +95,26 @@ def _in_runs(length: int, block: int, rng: np.random.Generator) -> NDArray[np.in
     return np.sort((firsts + np.arange(block)).ravel()[:length] % length)
 
 
-def _suitable(dataset: Dataset, mode: int) -> str | None:
-    if dataset.source.shape[mode] >= _FEWEST_SAMPLES:
+def suitable(dataset: Dataset, largest: Task, mode: int) -> str | None:
+    """Redrawn counts keep every sample, but understate any noise beyond Poisson's."""
+    settings, can_halve = dataset.settings, dataset.source.shape[mode] >= _FEWEST_SAMPLES
+    is_poisson_loss = (settings.alpha, settings.beta) == (1, 1) and dataset.source.weights is None
+    if can_halve and not is_poisson_loss:
         return "halves"
-    return None if _obstacle_to_counts(dataset) else "counts"
+    if _obstacle_to_counts(dataset):
+        return "halves" if can_halve else None
+    return "halves" if can_halve and _dispersion(dataset, largest) > _OVERDISPERSED else "counts"
+
+
+def _dispersion(dataset: Dataset, task: Task) -> float:
+    """The deviance of a rough fit for each degree of freedom, which is 1 for Poisson counts."""
+    dataset = reachable(dataset, task, warns=False)
+    settings = dataclasses.replace(dataset.settings, n_starts=1, tol=_ROUGH_TOL, callback=None)
+    runner, (start,) = Runner(settings), starts_for(task, settings, np.random.default_rng(0))
+    with opened(dataset, task.model) as problem:
+        loss = runner.finished(runner.run_of(problem, task, start)).loss
+    unknowns = sum(math.prod(task.model.block_shapes[k]) for k in task.free)
+    return 2 * loss / max(dataset.survey.observed - unknowns, dataset.survey.observed / 2)
 
 
 def _obstacle_to_counts(dataset: Dataset) -> str | None:
