@@ -264,8 +264,8 @@ def test_a_tensorly_tensor_is_a_whole_model_and_no_dict():
     fit = bt.cp(positive(), 3, seed=0, max_iter=3)
     np.testing.assert_allclose(bt.match(fit.to_tensorly(), fit).scores, 1)
     assert bt.match_score(fit, fit.to_tensorly(), modes=1) == pytest.approx(1)
-    with pytest.raises(ValueError, match="init only as a dict"):
-        bt.ensemble(positive(), 3, init=fit.to_tensorly())
+    with pytest.raises(ValueError, match="one rank"):
+        bt.ensemble(positive(), [2, 3], init=fit.to_tensorly())
     with pytest.raises(ValueError, match="leave out init"):
         bt.cp(positive(), 3, init=fit.to_tensorly(), n_starts=2)
 

@@ -21,6 +21,7 @@ import betatensor as bt
 from betatensor import gpu
 from betatensor.gpu import source, sweeps
 from betatensor.layouts.fused import triton as walks
+from betatensor.layouts.fused.graphs import GraphEngine
 
 X, TALL = counts((9, 8, 7), 2.0), counts((300, 70), 2.0)
 HOLES = np.where(X > 3, np.nan, X)
@@ -30,6 +31,7 @@ FITS = {
     "counts in bytes": (TALL.astype("u1"), 10, {"beta": 1, "method": "jcomm"}),
     "gaps": (1e9 * HOLES, 3, {"beta": 0.3, "floor": 1e8, "method": "jcomm", **MASKED}),
     "least squares": (X, 10, {"beta": 2, "method": "hals"}),
+    "huber": (X, 10, {"beta": 2, "huber": 1.0, "method": "newton"}),
     "hessians": (TALL, 12, {"beta": 1, "method": "newton"}),
     "the widest": (TALL, 64, {"beta": 1.5, "method": "jcomm"}),
     "listed": (listed(X), 10, {"beta": 1, "method": "newton"}),
@@ -71,7 +73,7 @@ def main(capability, dtype):
 
     stand_ins.as_cuda(patch, with_triton=False)
     patch.setattr(gpu, "obstacle_to_triton", lambda device: None)
-    patch.setattr(sweeps.TritonBackend, "compile", lambda _, function: function)
+    patch.setattr(GraphEngine, "compile", lambda _, function: function)
     patch.setattr(source, "launch", compile_only)
     for module in (walks, sweeps):
         patch.setattr(module, "checked", by_arrays)

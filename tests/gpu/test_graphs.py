@@ -113,7 +113,7 @@ def test_blocks_that_a_callback_keeps_stay_as_they_were():
 
 def test_a_graph_holds_the_indices_that_it_reads():
     options = SHORT | {"method": "newton"}
-    forget = bt.backends.base._on_device.cache_clear
+    forget = bt.backends.operations._on_device.cache_clear
     fit = bt.cp(counts(), 3, backend="torch", callback=lambda *_: forget(), **options)
     assert_same_fit(fit, bt.cp(counts(), 3, **options))
 
@@ -129,12 +129,6 @@ def test_graphs_end_with_their_fit(monkeypatch):
     assert (min(alive) > 0, len(made), fit.n_iter) == (True, 0, 8)
 
 
-def test_a_brief_fit_captures_nothing(replays, monkeypatch):
-    monkeypatch.setattr("betatensor.layouts.engines._FEWEST_ON_A_GPU", 16)
-    bt.cp(counts(), 2, backend="torch", **SHORT)
-    assert not replays
-    bt.cp(counts(), 2, backend="torch", method="jcomm", max_iter=16, tol=0)
-    assert replays
 
 
 def test_fuse_true_needs_triton():

@@ -70,6 +70,7 @@ def test_a_step_is_the_oracles(beta, kind, dtype):
         {"beta": 1, "method": "newton", "max_iter": 5},
         {"beta": 1.5, "method": "newton", "max_iter": 5, "ridge": 0.1, "init": start_for("cp")},
         {"beta": 2, "method": "hals"},
+        {"beta": 2, "method": "newton", "huber": 0.5, "signed": 0},
     ],
     ids=lambda options: "-".join(map(str, list(options.values())[:2])),
 )
@@ -107,7 +108,7 @@ def test_a_matrix_of_several_bands_and_parts():
 
 
 def test_a_model_too_wide_for_the_kernel_takes_array_operations():
-    options = {"beta": 2, "seed": 0, "max_iter": 2}
+    options = {"beta": 0.5, "seed": 0, "max_iter": 2, "method": "jcomm"}
     fit = bt.cp(positive((9, 8)), 70, backend="torch", fuse=True, **options)
     assert_same_fit(fit, bt.cp(positive((9, 8)), 70, **options), negligible_loss=1e-12)
 
@@ -127,6 +128,21 @@ def test_data_beyond_the_range_of_the_precision(scale):
 def test_fixed_entries_stay_in_a_sweep():
     known = {"init": {0: positive((6, 1))}, "fixed": {0: True}}
     assert_as_numpy(positive(), 3, beta=2, **known)
+
+
+@pytest.mark.parametrize("form", [np.asarray, listed])
+def test_a_fit_repeats_bit_for_bit(form):
+    options = {"seed": 0, "max_iter": 4, "method": "newton", "dtype": "float32"}
+    x = form(counts((20, 70), 2.0))
+    assert_same_fit(fused(bt.cp, x, 2, **options), fused(bt.cp, x, 2, **options), rtol=0)
+
+
+def test_auto_takes_newton_where_launches_cost_more_than_its_hessians():
+    x, options = counts((60, 50), 2.0), {"seed": 0, "max_iter": 1}
+    assert bt.cp(x, 20, **options).method == "jcomm"
+    assert fused(bt.cp, x, 20, **options).method == "newton"
+    assert bt.cp(x, 2, **options).method == "newton"
+    assert bt.cp(x, 2, backend="torch", fuse=False, **options).method == "jcomm"
 
 
 def test_measures_of_a_fit():

@@ -57,7 +57,7 @@ def test_a_fit_holds_one_large_arena_at_a_time_and_none_at_its_end(monkeypatch, 
         alive = [each() for each in players if each()]
         large.append(sum(each.program.size > 2**19 for each in alive))
 
-    options = {"method": "newton", "max_iter": 6, "tol": 0, "threads": 1}
+    options = {"method": "newton", "max_iter": 14, "tol": 0, "threads": 1}
     bt.cp(rng.random((100, 90, 80)), 10, fuse=True, callback=callback, **options)
     assert len(players) >= 3
     assert set(large) == {1}

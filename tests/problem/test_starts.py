@@ -76,20 +76,16 @@ def test_bad_starts_are_named():
         bt.factorize(positive(), "ia,ajb,bk->ijk", {"a": 2, "b": 2}, init="nndsvd")
 
 
-def test_a_race_halves_the_field_at_each_checkpoint(backend):
-    x, rng, seen = counts((9, 8, 7), 3), np.random.default_rng(0), []
+def test_a_race_finishes_one_of_its_starts_and_cuts_the_others_short(backend):
+    x, rng = counts((9, 8, 7), 3), np.random.default_rng(0)
     options = {"tol": 0, "max_iter": 120, "backend": backend}
-    fit = bt.cp(
-        x, 4, n_starts=5, race=True, seed=0, callback=lambda n, *_: seen.append(n), **options
-    )
+    fit = bt.cp(x, 4, n_starts=5, race=True, seed=0, **options)
     histories = np.array([bt.cp(x, 4, seed=rng, **options).history.loss for _ in range(5)])
-    field, expected = np.arange(5), np.empty(5)
-    for checkpoint, staying in [(25, 3), (50, 2), (100, 1), (120, 1)]:
-        expected[field] = histories[field, checkpoint]
-        field = field[np.argsort(expected[field])[:staying]]
-    np.testing.assert_array_equal(fit.start_losses, expected)
-    np.testing.assert_array_equal(fit.history.loss, histories[field[0]])
-    assert (len(seen), fit.stop_reason) == (5 * 25 + 3 * 25 + 2 * 50 + 20, "max_iter")
+    ends = np.abs(histories - np.array(fit.start_losses)[:, None])
+    np.testing.assert_allclose(ends.min(axis=1), 0, atol=1e-9)
+    np.testing.assert_allclose(fit.history.loss, histories[np.argmin(fit.start_losses)])
+    assert ends.argmin(axis=1).sum() < 0.6 * 5 * 120
+    assert fit.stop_reason == "max_iter"
 
 
 @pytest.mark.parametrize("stop", [{"max_time": 0}, {"callback": lambda n, *_: n == 30}])

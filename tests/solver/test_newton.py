@@ -235,12 +235,14 @@ def test_other_models_are_refused():
 
 def test_auto_takes_newton_at_once_where_it_is_cheap():
     x = noisy_counts()
-    assert_same_fit(bt.cp(x, 3, seed=0), bt.cp(x, 3, seed=0, method="newton"), rtol=1e-14)
+    auto = bt.cp(x, 3, seed=0, n_starts=1)
+    assert_same_fit(auto, bt.cp(x, 3, seed=0, method="newton"), rtol=1e-14)
 
 
 def test_auto_hands_over_when_j_comm_crawls(rng):
     x = rng.poisson(20 * rng.gamma(2, size=(150, 12)) @ rng.gamma(2, size=(12, 140)))
-    auto, joint = bt.cp(x, 12, seed=0), bt.cp(x, 12, seed=0, method="jcomm", max_iter=300)
+    auto = bt.cp(x, 12, seed=0, n_starts=1)
+    joint = bt.cp(x, 12, seed=0, method="jcomm", max_iter=300)
     assert (auto.method, auto.converged) == ("newton", True)
     np.testing.assert_allclose(auto.history.loss[:20], joint.history.loss[:20], rtol=1e-9)
     assert auto.loss < joint.loss

@@ -83,6 +83,14 @@ def engine_for(backend: Backend, fuse: bool | None, iterations: int, nanoseconds
     return importlib.import_module(f"{__package__}.fused.{name}").engine_for(backend)
 
 
+def device_costs(backend: Backend, fuse: bool | None) -> costs.Device | None:
+    """None on a CPU. JAX compiles a step into few launches, as the kernels do."""
+    if not backend.is_remote:
+        return None
+    is_fused = backend.compiles or (fuse is not False and not _obstacle(backend))
+    return costs.FUSED_DEVICE if is_fused else costs.EAGER_DEVICE
+
+
 def check_fuse(backend: Backend, fuse: bool | None) -> None:
     if fuse and (reason := _obstacle(backend)):
         raise ValueError(f"fuse=True is not possible: {reason}. Or leave fuse out.")

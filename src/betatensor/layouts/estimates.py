@@ -45,7 +45,7 @@ def cheapest(
         if choice == "nonzeros" and not closed_form:
             parts.append(dense(1 if walk.curved else costs.STREAM_SHARE))
         found[choice] = costs.Cost.total(parts)
-    return min(map(Estimate, found.values(), found), key=lambda own: own.cost)
+    return min(map(Estimate, found.values(), found), key=lambda estimate: estimate.cost)
 
 
 def dense_factor_for(divergence: Divergence) -> float:
@@ -58,31 +58,35 @@ def has_closed_form(model: Model, divergence: Divergence, survey: Survey) -> boo
 
 
 class Prices(NamedTuple):
-    """They hold for any container, layout, backend or machine, so none of those changes a fit."""
+    """They hold for any container, layout, backend or CPU, so none of those changes a fit."""
 
-    nanoseconds: float  # of a J-CoMM iteration's passes
+    nanoseconds: float  # of a J-CoMM iteration's passes, on a core
     of_newton: float  # an iteration, in J-CoMM's
     hessian_entries: float
 
     @classmethod
     def of(
-        cls, model: Model, divergence: Divergence, survey: Survey, with_newton: bool
+        cls,
+        model: Model,
+        divergence: Divergence,
+        survey: Survey,
+        with_newton: bool,
+        device: costs.Device | None = None,
     ) -> "Prices":
         cells, closed_form = math.prod(model.shape), has_closed_form(model, divergence, survey)
         counts = ("observed", survey.observed), ("nonzeros", survey.nonzeros)
         lists = tuple((choice, count) for choice, count in counts if 0 < count <= cells // 4)
-        return cls._of(model, closed_form, lists, with_newton)
+        with_dense = all(cells < _SURELY_LISTED * count for _, count in lists)
 
-    @classmethod
-    @functools.lru_cache(maxsize=256)  # since resamples ask again and again
-    def _of(cls, model: Model, closed_form: bool, lists: Lists, with_newton: bool) -> "Prices":
-        with_dense = all(math.prod(model.shape) < _SURELY_LISTED * count for _, count in lists)
-        plain = cheapest(model, closed_form, costs.KERNELS, lists, with_dense).cost
+        def passes(curved: bool) -> costs.Cost:
+            walk = costs.KERNELS._replace(curved=curved)
+            return cheapest(model, closed_form, walk, lists, with_dense).cost
+
+        def iteration(curved: bool) -> float:
+            nanoseconds = passes(curved).nanoseconds + costs.updating(model, curved)
+            return device.iteration(nanoseconds, curved) if device else nanoseconds
+
         if not with_newton:
-            return cls(plain.nanoseconds, math.inf, math.inf)
-        walk = costs.KERNELS._replace(curved=True)
-        curved = cheapest(model, closed_form, walk, lists, with_dense).cost
-        price = (curved.nanoseconds + costs.updating(model, curved=True)) / (
-            plain.nanoseconds + costs.updating(model, curved=False)
-        )
-        return cls(plain.nanoseconds, price, curved.entries)
+            return cls(passes(curved=False).nanoseconds, math.inf, math.inf)
+        price = iteration(curved=True) / iteration(curved=False)
+        return cls(passes(curved=False).nanoseconds, price, passes(curved=True).entries)

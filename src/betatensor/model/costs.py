@@ -52,6 +52,21 @@ _SWEEPING = 1.5  # all uses of one entry of a row's Hessian
 _COLUMN, _ROW, _ENTRY = 150.0, 1.0, {"hals": 0.1, "newton": 0.4}  # in a sweep
 
 
+class Device(NamedTuple):
+    """A GPU makes its passes far sooner than a core, but waits for each operation's launch."""
+
+    jcomm_launches: float  # of an iteration
+    newton_launches: float
+    speed: float  # over a core's
+
+    def iteration(self, nanoseconds: float, curved: bool) -> float:
+        return nanoseconds / self.speed + (self.newton_launches if curved else self.jcomm_launches)
+
+
+EAGER_DEVICE = Device(jcomm_launches=4e6, newton_launches=2e7, speed=20.0)
+FUSED_DEVICE = Device(jcomm_launches=6e5, newton_launches=6e5, speed=200.0)
+
+
 class Cost(NamedTuple):
     """Of the passes of an iteration."""
 

@@ -13,7 +13,7 @@ from ..divergence import Divergence
 from ..inputs.survey import Survey
 from ..layouts.base import Layout
 from ..layouts.building import Plan
-from ..layouts.engines import Engine
+from ..layouts.engines import Engine, device_costs
 from ..layouts.estimates import Prices
 from ..model import Model
 from ..settings import Settings
@@ -47,7 +47,8 @@ class Problem:
         unit = _unit_for(dataset.survey, divergence, settings.floor)
         if settings.huber is not None:
             divergence = replace(divergence, huber=settings.huber / unit)
-        prices = Prices.of(model, divergence, dataset.survey, method in ("auto", "newton"))
+        device = device_costs(dataset.backend, settings.fuse)
+        prices = Prices.of(model, divergence, dataset.survey, method in ("auto", "newton"), device)
         methods = Methods.of(method, prices, model, dataset)
         plan = Plan(
             divergence=divergence,
