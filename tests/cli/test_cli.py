@@ -15,22 +15,6 @@ import betatensor as bt
 from betatensor.cli import commands, main
 
 
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """Run a command line in a folder that holds x.npy; return its status, stdout and stderr."""
-    monkeypatch.chdir(tmp_path)
-    np.save("x.npy", counts())
-
-    def run_line(line):
-        try:
-            status = main(line.split())
-        except SystemExit as stop:
-            status = stop.code
-        return status, *capsys.readouterr()
-
-    return run_line
-
-
 def test_demo(run, backend):
     facts = json.loads(run(f"demo --json --backend {backend}")[1])
     assert facts["recovery"] > 0.99

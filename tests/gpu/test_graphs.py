@@ -129,8 +129,6 @@ def test_graphs_end_with_their_fit(monkeypatch):
     assert (min(alive) > 0, len(made), fit.n_iter) == (True, 0, 8)
 
 
-
-
 def test_fuse_true_needs_triton():
     with pytest.raises(ValueError, match="fuse=True is not possible: there is no Triton"):
         bt.cp(counts(), 2, backend="torch", fuse=True)

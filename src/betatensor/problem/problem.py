@@ -22,6 +22,7 @@ from .dataset import Dataset
 from .methods import Methods, method_for
 
 _USUAL_ITERATIONS = 200  # until `tol` ends a fit; one with fewer unknowns than that ends sooner
+_STARTS_OF_A_SEARCH = 6  # at least
 
 DivergenceKind = Callable[..., Divergence]
 
@@ -103,7 +104,8 @@ def _expected_iterations(settings: Settings, model: Model) -> int:
     if not settings.max_iter:
         return 1
     usual = min(_USUAL_ITERATIONS, model.entries)
-    return settings.n_starts * (usual if settings.tol else max(usual, settings.max_iter))
+    starts = _STARTS_OF_A_SEARCH if settings.searches else settings.n_starts
+    return starts * (usual if settings.tol else max(usual, settings.max_iter))
 
 
 def _unit_for(survey: Survey, divergence: Divergence, floor: float | None) -> float:
