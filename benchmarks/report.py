@@ -12,7 +12,9 @@ import scipy
 import betatensor
 
 
-def arguments(description, cases=(), **extra):
+def arguments(description, cases=(), when_named=(), **extra):
+    """Without names on the command line, all `cases` run, and none of `when_named`."""
+    usual, cases = list(cases), [*cases, *when_named]
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="tiny problems, to check that it runs")
     parser.add_argument("--out", type=Path, default=Path("benchmarks/out"))
@@ -31,7 +33,8 @@ def arguments(description, cases=(), **extra):
         for start in options.cases:
             if not any(name.startswith(start) for name in cases):
                 parser.error(f"no case begins with {start!r}. The cases are {', '.join(cases)}.")
-        options.cases = [name for name in cases if name.startswith(tuple(options.cases or [""]))]
+        named = [name for name in cases if name.startswith(tuple(options.cases))]
+        options.cases = named or usual
     options.out.mkdir(parents=True, exist_ok=True)
     return options
 
