@@ -1,7 +1,7 @@
-"""How each peer is called: uninterrupted, with its default tolerance, and never stopped by a clock.
+"""How each peer is called: uninterrupted, and never stopped by a clock.
 
-Each function imports its library and converts its arguments before the clock starts. `limit` is a
-number of iterations, or None for the peer's own default.
+Each function imports its library and converts its arguments before the clock starts. Where the
+start, the limit of iterations or the tolerance is None, the peer keeps its default.
 """
 
 import functools
@@ -32,15 +32,18 @@ class Run(NamedTuple):
 class Peer(NamedTuple):
     name: str
     package: str
-    call: Callable  # from a problem, β, a start, a seed and a limit, to a Run
+    call: Callable  # from a problem, β, a start, a seed, a limit and a tolerance, to a Run
+    has_fixed_start: bool = False  # by default, such as an SVD
     limit: int | None = None
+    tolerance: float | None = None
 
     def at_most(self, limit):
         return self._replace(limit=limit)
 
     def run(self, problem, beta, start, seed):
+        start = None if start is None else [block.copy() for block in start]
         with warnings.catch_warnings(action="ignore"):  # they warn at their limit of iterations
-            return self.call(problem, beta, [block.copy() for block in start], seed, self.limit)
+            return self.call(problem, beta, start, seed, self.limit, self.tolerance)
 
 
 @functools.cache
@@ -60,8 +63,20 @@ def release(package):
 _distributions = functools.cache(packages_distributions)
 
 
-def _named(keyword, limit):
-    return {} if limit is None else {keyword: limit}
+def installed(peers, skipped, releases):
+    """Those that can run. `releases` gains their versions, and `skipped` the others' reasons."""
+    found = []
+    for peer in peers:
+        try:
+            releases.add(release(peer.package))
+            found.append(peer)
+        except Unavailable as reason:
+            skipped[peer.name] = reason
+    return found
+
+
+def _given(**settings):
+    return {name: value for name, value in settings.items() if value is not None}
 
 
 def _filled_and_mask(x):
@@ -70,55 +85,53 @@ def _filled_and_mask(x):
     return (x, {}) if seen.all() else (np.where(seen, x, 0), {"mask": seen})
 
 
-def _tensorly(for_cp, for_tucker, problem, beta, start, seed, limit):
-    from tensorly import cp_tensor, decomposition, tucker_tensor
+def _tensorly(problem, beta, start, seed, limit, tolerance):
+    from tensorly.cp_tensor import CPTensor
+    from tensorly.decomposition import non_negative_parafac_hals as decompose
 
-    if problem.is_cp:
-        function, init = for_cp, cp_tensor.CPTensor((None, start))
-    else:
-        function, init = for_tucker, tucker_tensor.TuckerTensor((start[0], start[1:]))
-    x, settings = _filled_and_mask(problem.x)
-    settings |= {"init": init, "return_errors": True} | _named("n_iter_max", limit)
-    decompose = getattr(decomposition, function)
-    seconds, ((head, factors), errors) = timed(decompose, x, problem.ranks, **settings)
-    blocks = [factors[0] * head, *factors[1:]] if problem.is_cp else [head, *factors]
-    return Run(seconds, len(errors), blocks)
+    init = None if start is None else CPTensor((None, start))
+    settings = _given(init=init, n_iter_max=limit, tol=tolerance)
+    settings |= {"random_state": seed, "return_errors": True}
+    seconds, ((weights, factors), errors) = timed(decompose, problem.x, problem.ranks, **settings)
+    return Run(seconds, len(errors), [factors[0] * weights, *factors[1:]])
 
 
-def _tensortools(problem, beta, start, seed, limit):
+def _tensortools(problem, beta, start, seed, limit, tolerance):
     import tensortools
 
     x, settings = _filled_and_mask(problem.x)
-    settings |= {"init": tensortools.KTensor(start), "verbose": False} | _named("max_iter", limit)
+    settings |= {"init": tensortools.KTensor(start), "verbose": False}
+    settings |= _given(max_iter=limit, tol=tolerance)
     seconds, result = timed(tensortools.ncp_hals, x, problem.ranks, **settings)
     return Run(seconds, result.iterations, list(result.factors))
 
 
-def _sklearn(solver, problem, beta, start, seed, limit):
+def _sklearn(solver, problem, beta, start, seed, limit, tolerance):
     from sklearn.decomposition import NMF
 
     x = problem.x
     if isinstance(x, bt.SparseTensor):
         x = scipy.sparse.csr_array((x.values, tuple(x.coords.T)), x.shape)
-    settings = {"solver": solver, "beta_loss": beta} | _named("max_iter", limit)
-    nmf = NMF(problem.ranks, init="custom", **settings)
-    seconds, rows = timed(nmf.fit_transform, x, W=start[0], H=start[1].T.copy())
+    settings = {"solver": solver, "beta_loss": beta} | _given(max_iter=limit, tol=tolerance)
+    init = {} if start is None else {"W": start[0], "H": start[1].T.copy()}
+    nmf = NMF(problem.ranks, init="custom" if init else None, random_state=seed, **settings)
+    seconds, rows = timed(nmf.fit_transform, x, **init)
     return Run(seconds, nmf.n_iter_, [rows, nmf.components_.T])
 
 
-def _pyttb(algorithm, problem, beta, start, seed, limit):
+def _pyttb(algorithm, problem, beta, start, seed, limit, tolerance):
     import pyttb
 
     x = problem.x
     tensor = pyttb.sptensor(x.coords.astype(int), x.values[:, None], x.shape)
     settings = {"algorithm": algorithm, "init": pyttb.ktensor(start), "printitn": 0}
-    settings |= _named("maxiters", limit)
+    settings |= _given(maxiters=limit, stoptol=tolerance)
     seconds, (model, _, output) = timed(pyttb.cp_apr, tensor, problem.ranks, **settings)
     first, *others = model.factor_matrices
     return Run(seconds, output["times"].size, [first * model.weights, *others])
 
 
-def _rcppml(problem, beta, start, seed, limit):
+def _rcppml(problem, beta, start, seed, limit, tolerance):
     """It takes no start, so it draws its own. R reads the clock."""
     x = problem.x
     if isinstance(x, bt.SparseTensor):
@@ -126,7 +139,7 @@ def _rcppml(problem, beta, start, seed, limit):
     else:
         arrays = {"x": x.T}
     # Its seed 0 means a random one.
-    numbers = [*x.shape, problem.ranks, seed + 1, *([] if limit is None else [limit])]
+    numbers = [*x.shape, problem.ranks, seed + 1, limit or "NA", tolerance or "NA"]
     with tempfile.TemporaryDirectory() as folder:
         for name, array in arrays.items():
             array.astype(float).tofile(Path(folder, name))
@@ -136,19 +149,14 @@ def _rcppml(problem, beta, start, seed, limit):
     return Run(float(seconds), int(iterations), blocks)
 
 
-TENSORLY_HALS = Peer(
-    "TensorLy HALS",
-    "tensorly",
-    functools.partial(_tensorly, "non_negative_parafac_hals", "non_negative_tucker_hals"),
-)
-TENSORLY_MU = Peer(
-    "TensorLy MU",
-    "tensorly",
-    functools.partial(_tensorly, "non_negative_parafac", "non_negative_tucker"),
-)
+TENSORLY_HALS = Peer("TensorLy HALS", "tensorly", _tensorly, has_fixed_start=True)
 TENSORTOOLS = Peer("tensortools HALS", "tensortools", _tensortools)
-SKLEARN_CD = Peer("scikit-learn CD", "sklearn", functools.partial(_sklearn, "cd"))
-SKLEARN_MU = Peer("scikit-learn MU", "sklearn", functools.partial(_sklearn, "mu"))
+SKLEARN_CD = Peer(
+    "scikit-learn CD", "sklearn", functools.partial(_sklearn, "cd"), has_fixed_start=True
+)
+SKLEARN_MU = Peer(
+    "scikit-learn MU", "sklearn", functools.partial(_sklearn, "mu"), has_fixed_start=True
+)
 PYTTB_MU = Peer("pyttb MU", "pyttb", functools.partial(_pyttb, "mu"))
 PYTTB_PDNR = Peer("pyttb PDNR", "pyttb", functools.partial(_pyttb, "pdnr"))
 RCPPML = Peer("RcppML", "RcppML", _rcppml)

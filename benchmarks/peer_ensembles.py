@@ -15,6 +15,7 @@ from .report import percent, speed_up
 
 RANKS, RESAMPLES = range(2, 9), 100
 STEPS = 10_000  # the least that SigProfilerExtractor takes
+TURNS = 3
 _TINY = 1e-30
 
 
@@ -40,14 +41,15 @@ def sigprofiler(x, rank, rng, steps):
 
 
 def sampled(method, x, ranks, count, steps):
-    """The mean seconds of a fit, and the median of our default fit's loss over its loss."""
+    """The mean seconds of a fit, and the median of our loss, from one start, over its loss."""
     rng, seconds, ratios = np.random.default_rng(0), [], []
     method(x, 2, rng, 1)  # whatever it loads on first use is not counted
     for rank in [*ranks] * count:
         problem = Problem(rng.poisson(x).astype(float), rank)
         took, blocks = timed(method, problem.x, rank, rng, steps)
         seconds.append(took)
-        ratios.append(problem.loss(problem.fit(seed=rng).blocks, 1) / problem.loss(blocks, 1))
+        fit = problem.fit(seed=rng, n_starts=1)  # as each fit of an ensemble is
+        ratios.append(problem.loss(fit.blocks, 1) / problem.loss(blocks, 1))
     return np.mean(seconds), np.median(ratios)
 
 
@@ -74,17 +76,17 @@ def report_ensemble(report, options):
             ours(n_starts=8, executor=pool)  # starts its workers
             ways = {"threads": 1}, {"threads": 2}, {"executor": pool}
             turns = np.array(
-                [[ours(**how) for how in ways] for _ in range(1 if options.quick else 15)]
+                [[ours(**how) for how in ways] for _ in range(1 if options.quick else TURNS)]
             )
         seconds, (_, threaded, pooled) = np.median(turns[:, 0]), np.median(turns[:, :1] / turns, 0)
         for name, (method, count) in baselines.items():
             each, ratio = sampled(method, x, ranks, count, steps)
             yield {
                 "Baseline": name,
-                "Fits timed": count * len(ranks),
-                "Baseline, s": fits * each,
+                "Fits timed": f"{count * len(ranks)} of {fits}",
+                "Baseline, s (scaled up)": fits * each,
                 "We, s": seconds,
-                "Speed-up": speed_up(fits * each / seconds),
+                "Speed-up (scaled up)": speed_up(fits * each / seconds),
                 "Our second thread": speed_up(threaded),
                 "A running pool of two": speed_up(pooled),
                 "Our loss over its": percent(ratio - 1, lost=ratio > 1.001),

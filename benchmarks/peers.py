@@ -1,15 +1,14 @@
-"""Other libraries on real data: one thread, float64, the same starts, and one loss function.
+"""Other libraries on real data: how often a default fit ends at the best known loss, and how soon.
 
-A peer runs to its own default stop. Where that would take minutes, its limit of iterations is
-lowered. We are then timed to the loss that it reached, and through a whole default fit. Both sides
-have loaded and compiled before that; our first fit, which has not, is shown too.
+Everything has one thread and float64, has loaded and compiled, and is judged by one loss function.
+Each library restarts for --seconds a case. A peer runs to its default stop, unless that would take
+minutes. Since such a stop may be early, it then gets that time again with a stricter one.
 """
 
 import math
 from statistics import geometric_mean, median, median_low
 from typing import NamedTuple
 
-from .harness import compile_anew, isolated, timed
 from .peer_calls import (
     PYTTB_MU,
     PYTTB_PDNR,
@@ -17,17 +16,17 @@ from .peer_calls import (
     SKLEARN_CD,
     SKLEARN_MU,
     TENSORLY_HALS,
-    TENSORLY_MU,
     TENSORTOOLS,
-    release,
+    installed,
 )
+from .peer_contest import STRICT_TOLERANCE, contest
 from .peer_ensembles import report_ensemble
+from .peer_shapes import SHAPED_CASES, report_shapes
 from .problems import Unavailable
 from .real import model_name, real_problem
 from .report import Marked, Report, arguments, percent, speed_up
 
-ROUNDING = 1e-6  # between our own loss and the judge's
-PATIENCE = 3  # we give up on a peer's loss after this many times our default fit's iterations
+NEAR = 1e-3  # of the best loss
 
 
 class Case(NamedTuple):
@@ -35,142 +34,157 @@ class Case(NamedTuple):
     ranks: int | tuple
     beta: float
     peers: list
-    starts: int = 3
+    recorded: float = math.inf  # the lowest loss of 30 or more whole fits
+
+    @property
+    def title(self):
+        return f"{self.data}, {model_name(self.ranks)}, β = {self.beta:g}"
 
 
 CASES = {
-    "genomes-21": Case("genomes-21", 5, 1, [SKLEARN_MU]),
-    "genomes-192": Case("genomes-192", 10, 1, [SKLEARN_MU]),
-    "digits-1": Case("digits", 16, 1, [SKLEARN_MU]),
-    "digits-2": Case("digits", 16, 2, [SKLEARN_CD, RCPPML]),
-    "audio-1": Case("audio", 16, 1, [SKLEARN_MU]),
-    "audio-2": Case("audio", 16, 2, [SKLEARN_CD, RCPPML]),
-    "organic": Case("organic", 6, 2, [TENSORTOOLS]),
-    "kinetic": Case("kinetic", 4, 2, [TENSORTOOLS]),
-    "spikes": Case("spikes", 8, 2, [TENSORTOOLS, TENSORLY_HALS]),
-    "flights": Case("flights", 8, 1, [PYTTB_MU.at_most(100), PYTTB_PDNR.at_most(30)]),
-    "cells-1": Case("cells", 6, 1, [SKLEARN_MU.at_most(50)], starts=1),
+    "genomes-21-1": Case("genomes-21", 5, 1, [SKLEARN_MU], 1298.865),
+    "genomes-21-2": Case("genomes-21", 5, 2, [SKLEARN_CD, RCPPML]),
+    "genomes-192": Case("genomes-192", 10, 1, [SKLEARN_MU], 11906.51),
+    "digits": Case("digits", 16, 1, [SKLEARN_MU], 51957.11),
+    "audio": Case("audio", 16, 1, [SKLEARN_MU], 21338.82),
+    "organic": Case("organic", 6, 2, [TENSORTOOLS], 9.409601),
+    "kinetic": Case("kinetic", 4, 2, [TENSORTOOLS], 1.262716e8),
+    "spikes": Case("spikes", 8, 1, [PYTTB_PDNR.at_most(10)], 173301.4),
+    "flights-cp": Case("flights", 8, 1, [PYTTB_MU.at_most(100), PYTTB_PDNR.at_most(60)], 339223.4),
+    "flights-tucker": Case("flights", (3, 4, 5, 5), 1, [], 409719.6),
+    "pines-0.5": Case("small pines", 10, 0.5, [], 77557.85),
+    "pines-2": Case("small pines", 10, 2, [TENSORTOOLS, TENSORLY_HALS], 1.74591e10),
+    "pixels": Case("pixels", 10, 2, [SKLEARN_CD, RCPPML]),
+    "cells-1": Case("cells", 6, 1, [SKLEARN_MU.at_most(20)], 5418084),
     "cells-2": Case("cells", 6, 2, [SKLEARN_CD, RCPPML]),
-    "pines-cp": Case("pines", 10, 2, [TENSORTOOLS, TENSORLY_HALS], starts=1),
-    "pines-tucker": Case("pines", (10, 10, 10), 2, [TENSORLY_HALS.at_most(30), TENSORLY_MU], 1),
-    "pixels-1": Case("pixels", 10, 1, [SKLEARN_MU], starts=1),
-    "pixels-2": Case("pixels", 10, 2, [SKLEARN_CD, RCPPML], starts=1),
-    "uber": Case("uber", 10, 1, [PYTTB_MU.at_most(5), PYTTB_PDNR.at_most(12)], starts=1),
 }
 
 
-class Heat(NamedTuple):
-    """A peer and we, from one start."""
-
-    iterations: int
-    peer_seconds: float
-    seconds_to_loss: float  # infinite if we never get there
-    whole_seconds: float
-    loss_ratio: float  # our whole fit's over the peer's
+def hits(attempts, best):
+    return sum(attempt.loss <= (1 + NEAR) * best for attempt in attempts)
 
 
-def seconds_to_loss(problem, settings, start, target, iterations):
-    """With a low tolerance, since the peer's may be stricter than our default."""
-
-    def is_done(iteration, loss, _):
-        return loss <= target or iteration >= iterations
-
-    seconds, fit = timed(problem.fit, init=start, tol=1e-12, callback=is_done, **settings)
-    loss = problem.loss(fit.blocks, settings["beta"])
-    return seconds if loss <= (1 + ROUNDING) * target else math.inf
+def seconds_to_best(attempts, best):
+    """The time spent over the hits. A fixed start that hits would hit each time."""
+    if attempts[:1] and attempts[0].is_fixed_start and hits(attempts[:1], best):
+        return attempts[0].seconds
+    count = hits(attempts, best)
+    return sum(attempt.seconds for attempt in attempts) / count if count else math.inf
 
 
-def contest(problem, case, quick):
-    """The seconds of this process's first fit, and each peer's heats."""
-    settings = {"beta": case.beta} | ({"max_iter": 3} if quick else {})
-    first, _ = timed(problem.fit, seed=0, **settings)
-    heats = [[] for _ in case.peers]
-    for seed in range(case.starts):
-        start = problem.fit(seed=seed, beta=case.beta, max_iter=0).blocks
-        whole, fit = timed(problem.fit, init=start, **settings)
-        loss = problem.loss(fit.blocks, case.beta)
-        for peer, own in zip(case.peers, heats, strict=True):
-            run = peer.run(problem, case.beta, start, seed)
-            target = problem.loss(run.blocks, case.beta)
-            ours = seconds_to_loss(problem, settings, start, target, PATIENCE * fit.n_iter)
-            own.append(Heat(run.iterations, run.seconds, ours, whole, loss / target))
-    return first, heats
+def shown_seconds(attempts, best, rival=math.inf):
+    """In bold if a rival is sooner."""
+    if not attempts:
+        return None
+    if math.isfinite(seconds := seconds_to_best(attempts, best)):
+        return Marked(seconds, lost=rival < seconds)
+    text = f"none in {len(attempts)} ({sum(attempt.seconds for attempt in attempts):.3g} s)"
+    return f"**{text}**" if math.isfinite(rival) else text
 
 
-def row(case, peer, heats, first):
-    iterations, theirs, ours, whole, ratio = map(median, zip(*heats, strict=True))
-    missed = sum(math.isinf(heat.seconds_to_loss) for heat in heats)
-    misses = f"never from {missed} of {len(heats)} starts" if len(heats) > 1 else "never"
-    if math.isinf(ours):
-        ours = f"**{misses}**"
-    elif missed:
-        ours = f"{ours:.3g} (**{misses}**)"
-    gain = median_low(heat.peer_seconds / heat.seconds_to_loss for heat in heats)
+def peer_name(entry):
+    return f"{entry.peer.name}, cut at {entry.peer.limit}" if entry.is_cut else entry.peer.name
+
+
+def rows_to_best(case, ours, entries, recorded):
+    theirs = [attempts for entry in entries for attempts in (entry.default, entry.strict)]
+    best = min(recorded, *(attempt.loss for attempts in [ours, *theirs] for attempt in attempts))
+
+    def row(title, library, default, strict=(), rival=math.inf):
+        return {
+            "Case": title,
+            "Library": library,
+            "Fits at the best": f"{hits(default, best)} of {len(default)}",
+            "Median above it": percent(round(median(a.loss for a in default) / best - 1, 5)),
+            "A fit, s": median(attempt.seconds for attempt in default),
+            "To the best, s": shown_seconds(default, best, rival),
+            "With a stricter stop, s": shown_seconds(strict, best),
+        }
+
+    soonest = min((seconds_to_best(attempts, best) for attempts in theirs), default=math.inf)
+    yield row(case.title, "betatensor", ours, rival=soonest)
+    for entry in entries:
+        yield row("", peer_name(entry), entry.default, entry.strict)
+
+
+def row_from_one_start(case, entry):
+    theirs, ours = map(median, zip(*entry.heats, strict=True))
+    if missed := sum(math.isinf(heat.our_seconds) for heat in entry.heats):
+        misses = f"**never from {missed} of {len(entry.heats)} starts**"
+        ours = misses if math.isinf(ours) else f"{ours:.3g} ({misses})"
+    gain = median_low(heat.peer_seconds / heat.our_seconds for heat in entry.heats)
     return {
-        "Data": case.data,
-        "Model": model_name(case.ranks),
-        "β": case.beta,
-        "Peer": peer.name,
-        "Its iterations": f"{iterations} (cut)"
-        if iterations >= (peer.limit or math.inf)
-        else iterations,
+        "Case": case.title,
+        "Peer": peer_name(entry),
         "Peer, s": theirs,
         "We to its loss, s": ours,
         "Speed-up": speed_up(gain) if gain else None,
-        "Our whole fit, s": Marked(whole, lost=whole > theirs),
-        "Our loss over its": percent(ratio - 1, lost=ratio > 1 + ROUNDING),
-        "Our first fit, s": Marked(first, lost=first > theirs),
     }
 
 
-def rows(names, options, skipped, releases):
-    for name in names:
-        case, peers = CASES[name], []
-        try:
-            problem = real_problem(case.data, case.ranks, options)
-        except Unavailable as reason:
-            skipped[name] = reason
-            continue
-        for peer in case.peers:
+def report_one_start(report, raced):
+    rows = report.table(
+        "One run of ours, from the peer's random start to the loss at which the peer stops.",
+        (row_from_one_start(case, entry) for case, entry in raced),
+    )
+    whole = [row for row, (_, entry) in zip(rows, raced, strict=True) if not entry.is_cut]
+    if gains := [row["Speed-up"] for row in whole if row["Speed-up"]]:
+        report.say(
+            f"We reach the peer's loss from most starts in {len(gains)} of the {len(whole)} rows "
+            f"that are not cut. There the speed-up is {min(gains):.2g}× to {max(gains):.3g}×, with "
+            f"a geometric mean of {geometric_mean(gains):.3g}×."
+        )
+
+
+def report_restarts(report, names, options, skipped, releases):
+    raced, attempts = [], {}
+
+    def rows():
+        for name in names:
+            case = CASES[name]
             try:
-                releases.add(release(peer.package))
+                problem = real_problem(case.data, case.ranks, options)
             except Unavailable as reason:
-                skipped[peer.name] = reason
+                skipped[name] = reason
                 continue
-            if peer != RCPPML:  # its script does the same
-                peer.at_most(1).run(problem, case.beta, problem.start(), 0)  # loads and compiles
-            peers.append(peer.at_most(2) if options.quick else peer)
-        if peers:
-            case = case._replace(peers=peers, starts=1 if options.quick else case.starts)
-            first, heats = isolated(contest, problem, case, options.quick)
-            for peer, own in zip(peers, heats, strict=True):
-                yield row(case, peer, own, first)
+            peers = installed(case.peers, skipped, releases)
+            ours, entries = contest(problem, case.beta, peers, options)
+            raced.extend((case, entry) for entry in entries)
+            attempts[name] = {"betatensor": ours} | {
+                entry.peer.name: {"default": entry.default, "strict": entry.strict}
+                for entry in entries
+            }
+            yield from rows_to_best(
+                case, ours, entries, math.inf if options.quick else case.recorded
+            )
 
-
-def summary(found):
-    gains = [each["Speed-up"] for each in found if each["Speed-up"]]
-    text = f"We reach the peer's loss from most starts in {len(gains)} of {len(found)} rows."
-    if gains:
-        text += f" There the speed-up is {min(gains):.2g}× to {max(gains):.3g}×"
-        text += f", with a geometric mean of {geometric_mean(gains):.3g}×."
-    return text
+    report.table(
+        f"Default fits that end within {NEAR:.1%} of the best known loss. The time to it is the "
+        "time spent over the hits. A peer with a fixed start tries it first, and then random ones. "
+        f"Its stricter stop is a tolerance of {STRICT_TOLERANCE:g} with more iterations, and is "
+        "left out where the time allowed buys few more. A peer that is cut at a number of "
+        "iterations is unfinished. Where we stand alone, no peer here fits that model.",
+        rows(),
+    )
+    report.keep(attempts=attempts)
+    if raced:
+        report_one_start(report, raced)
 
 
 def main():
-    options = arguments(__doc__, cases=[*CASES, "ensemble"])
-    compile_anew(options)
-    names = [name for name in options.cases if name in CASES]
+    options = arguments(__doc__, cases=[*CASES, *SHAPED_CASES, "ensemble"], seconds=4.0)
     report, skipped, releases = Report("peers", options), {}, set()
-    if names:
-        caption = "Time to each peer's loss, and our whole default fit, as medians over the starts."
-        if found := report.table(caption, rows(names, options, skipped, releases)):
-            report.say(f"{summary(found)} Versions: {', '.join(sorted(releases, key=str.lower))}.")
-    # Last, because it compiles kernels in this process, and later ones would inherit them.
+    if names := [name for name in options.cases if name in CASES]:
+        report_restarts(report, names, options, skipped, releases)
+    if names := [name for name in options.cases if name in SHAPED_CASES]:
+        report_shapes(report, names, options, skipped, releases)
     if "ensemble" in options.cases:
         try:
             report_ensemble(report, options)
         except Unavailable as reason:
             skipped["ensemble"] = reason
+    if releases:
+        report.say(f"Versions: {', '.join(sorted(releases, key=str.lower))}.")
     for name, reason in skipped.items():
         report.say(f"Skipped {name}: {reason}.")
 

@@ -60,7 +60,7 @@ class Problem(NamedTuple):
         return (bt.cp if self.is_cp else bt.tucker)(self.x, self.ranks, **options)
 
     def iterate(self, done, **options):
-        """A fit without end, for `stepwise`."""
+        """One run without end, for `stepwise`."""
         self.fit(tol=0, max_iter=10**6, callback=lambda _, loss, __: done(loss), **options)
 
     def contender(self, **options):
@@ -72,9 +72,12 @@ class Problem(NamedTuple):
         """The divergence in float64, by code that none of the methods uses."""
         blocks = [np.asarray(block, float) for block in blocks]
         if isinstance(self.x, bt.SparseTensor):
-            return _sparse_cp_loss(self.x, blocks, beta)
+            if self.is_cp:
+                return _sparse_cp_loss(self.x, blocks, beta)
+            return Problem(self.x.to_dense(), self.ranks).loss(blocks, beta)
         model, seen = opt_einsum.contract(self.subscripts, *blocks), ~np.isnan(self.x)
-        return divergence(self.x[seen].astype(float), np.maximum(model[seen], _TINY), beta)
+        model = model[seen] if beta == 2 else np.maximum(model[seen], _TINY)  # it may be signed
+        return divergence(self.x[seen].astype(float), model, beta)
 
 
 def _sparse_cp_loss(x, factors, beta):

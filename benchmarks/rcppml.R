@@ -1,7 +1,8 @@
-# Time RcppML's NMF on one thread: Rscript rcppml.R FOLDER ROWS COLUMNS RANK SEED [ITERATIONS]
+# Time RcppML's NMF on one thread: Rscript rcppml.R FOLDER ROWS COLUMNS RANK SEED LIMIT TOLERANCE
 #
 # FOLDER holds raw doubles: `x`, by columns, or the nonzeros `x` with their `i` and `j`. The factors
-# go there as `w` and `h`. Prints the seconds and the iterations.
+# go there as `w` and `h`. Prints the seconds and the iterations. A LIMIT of iterations or a
+# TOLERANCE of NA keeps the default.
 
 suppressMessages({
   library(Matrix)
@@ -11,7 +12,7 @@ setRcppMLthreads(1)
 
 given <- commandArgs(trailingOnly = TRUE)
 setwd(given[1])
-numbers <- as.integer(given[-1])
+numbers <- type.convert(given[-1], as.is = TRUE)
 doubles <- function(name) readBin(name, "double", file.size(name) / 8)
 
 x <- if (file.exists("i")) {
@@ -22,8 +23,9 @@ x <- if (file.exists("i")) {
 fit <- function(...) nmf(x, numbers[3], seed = numbers[4], verbose = FALSE, ...)
 
 invisible(fit(maxit = 1)) # whatever it loads on first use is not counted
+stops <- Filter(Negate(is.na), list(maxit = numbers[5], tol = numbers[6]))
 began <- Sys.time()
-model <- if (is.na(numbers[5])) fit() else fit(maxit = numbers[5])
+model <- do.call(fit, stops)
 seconds <- as.numeric(Sys.time() - began, units = "secs")
 
 writeBin(as.vector(t(model$w) * model$d), "w")

@@ -43,9 +43,9 @@ def _cells(options):
     return bt.SparseTensor(np.column_stack(x.coords), x.data.astype(float), x.shape)
 
 
-def _organic_matter(options):
+def _organic_matter(options, least=0):
     """Each sample has unit spread, as is usual. Not every peer takes negative cells."""
-    x = np.maximum(_stored(options, "dom_eem"), 0)
+    x = np.maximum(_stored(options, "dom_eem"), least)
     return x / np.nanstd(x, axis=(1, 2), keepdims=True)
 
 
@@ -61,6 +61,15 @@ def _flights(_):
     return _listed(x.to_dense())
 
 
+def _grape(options):
+    x = _stored(options, "grape_hplc")
+    return x / np.linalg.norm(x)
+
+
+def _spikes(options):
+    return _listed(_stored(options, "rat_motor_cortex")[:, :, :300])
+
+
 def _pines(_):
     return _in_tensorly("Indian_pines_corrected")
 
@@ -71,13 +80,15 @@ DATA = {
     "digits": Data(_digits, 2),
     "audio": Data(lambda options: np.sqrt(_stored(options, "vibe_ace")), 2),
     "organic": Data(_organic_matter, 3, has_gaps=True),
+    "unclipped organic": Data(lambda options: _organic_matter(options, -np.inf), 3, has_gaps=True),
     "kinetic": Data(_kinetic, 4, has_gaps=True),
     "flights": Data(_flights, 4, is_sparse=True),
-    "spikes": Data(lambda options: _stored(options, "rat_motor_cortex")[:, :, :300], 3),
+    "spikes": Data(_spikes, 3, is_sparse=True),
     "cells": Data(_cells, 2, is_sparse=True),
-    "pines": Data(_pines, 3),
+    "small pines": Data(lambda options: _pines(options)[::2, ::2, ::2], 3),
     "pixels": Data(lambda options: _pines(options).reshape(145 * 145, -1), 2),
-    "uber": Data(lambda options: _listed(bt.read(outside(options, "uber.npz"))), 5, is_sparse=True),
+    "serology": Data(lambda _: _in_tensorly("COVID19_data"), 3),
+    "grape": Data(_grape, 3),
 }
 
 
