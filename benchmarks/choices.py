@@ -1,4 +1,7 @@
-"""What the defaults of `layout`, `method` and `fuse` cost, beside the better named choice."""
+"""What the defaults of `layout`, `method` and `fuse` cost, beside the better named choice.
+
+Each fit is one run, so that all the choices have the same start.
+"""
 
 import itertools
 from statistics import median
@@ -46,26 +49,27 @@ def heading(shape, ranks):
 def planted_counts(shape, ranks):
     rng, is_cp = np.random.default_rng(0), isinstance(ranks, int)
     shapes = [block.shape for block in Problem(np.empty(shape), ranks).start()]
-    blocks = [rng.gamma(0.7, 1, own) for own in shapes]
+    blocks = [rng.gamma(0.7, 1, block_shape) for block_shape in shapes]
     model = opt_einsum.contract(subscripts_for(len(shape), is_cp), *blocks)
     return Problem(rng.poisson(model * (5 / model.mean())).astype(float, order="C"), ranks)
 
 
 def layout_seconds(problem, beta, turns):
     """Of an iteration in each layout: "auto", "dense" and "sparse"."""
-    settings = {"beta": beta, "seed": 0, "max_iter": 6, "fuse": True} | PLAIN
+    settings = {"beta": beta, "seed": 0, "max_iter": 4, "fuse": True} | PLAIN
     layouts = ("auto", "dense", "sparse")
-    fits = ([problem.fit(layout=own, **settings) for own in layouts] for _ in range(turns))
+    fits = ([problem.fit(layout=name, **settings) for name in layouts] for _ in range(turns))
     return np.median([list(map(per_iteration, turn)) for turn in fits], axis=0)
 
 
 def layout_row(shape, ranks, quick):
     cells = np.random.default_rng(0).random(shrunk(shape, quick))
     cases = list(itertools.product([0.5, 1, 2], ["float32", "float64"]))[-1 if quick else 0 :]
+    turns = 1 if quick else 2
     seconds = np.array(
         [
             [
-                layout_seconds(Problem((cells < density).astype(dtype), ranks), beta, 3)
+                layout_seconds(Problem((cells < density).astype(dtype), ranks), beta, turns)
                 for beta, dtype in cases
             ]
             for density in DENSITIES
@@ -82,15 +86,15 @@ def layout_row(shape, ranks, quick):
 
 def method_row(shape, ranks, quick):
     problem, methods = planted_counts(shrunk(shape, quick), ranks), ("auto", "jcomm", "newton")
-    settings = {"fuse": True} | ({"max_iter": 3} if quick else {})
+    settings = {"fuse": True, "n_starts": 1} | ({"max_iter": 3} if quick else {})
     # The first round compiles.
     _, *rounds = (
         [timed(problem.fit, seed=seed, method=method, **settings) for method in methods]
         for seed in range(2 if quick else 6)
     )
     runs = list(zip(*rounds, strict=True))
-    seconds = [median(taken for taken, _ in own) for own in runs]
-    losses = [median(fit.loss for _, fit in own) for own in runs]
+    seconds = [median(taken for taken, _ in each) for each in runs]
+    losses = [median(fit.loss for _, fit in each) for each in runs]
     return heading(shape, ranks) | {
         "Seconds": seconds,
         "Auto over the faster": over_the_best(*seconds),
@@ -103,13 +107,11 @@ def seconds_of_fits(problem, fuse, settings):
 
 
 def fuse_row(shape, ranks, quick):
-    problem, settings = (
-        planted_counts(shrunk(shape, quick), ranks),
-        {"max_iter": 3} if quick else {},
-    )
+    problem = planted_counts(shrunk(shape, quick), ranks)
+    settings = {"n_starts": 1} | ({"max_iter": 3} if quick else {})
     isolated(seconds_of_fits, problem, True, settings)  # fills the cache on disk
     runs = [isolated(seconds_of_fits, problem, fuse, settings) for fuse in (None, False, True)]
-    first, total = [own[0] for own in runs], list(map(sum, runs))
+    first, total = [each[0] for each in runs], list(map(sum, runs))
     return heading(shape, ranks) | {
         "First fit, s": first,
         "Default over the faster": over_the_best(*first),
@@ -127,11 +129,11 @@ def main():
 
     # First, while this process has loaded no kernel that its children would inherit.
     report.table(
-        "Whole fits of planted counts in a new process, with `fuse` at None / False / True.",
+        "Single runs on planted counts in a new process, with `fuse` at None / False / True.",
         rows(fuse_row, ORDINARY),
     )
     report.table(
-        "Whole fits of planted counts by auto / jcomm / newton, as medians of five starts.",
+        "Single runs on planted counts by auto / jcomm / newton, as medians of five starts.",
         rows(method_row, ORDINARY),
     )
     report.table(

@@ -49,9 +49,9 @@ class Turns:
 
     def ratio(self, name, other):
         """The median, over the turns of `name`, of its time over that of `other` just then."""
-        own, others = self._steady(name), self._steady(other)
-        just_then = np.interp(list(own), list(others), list(others.values()))
-        return float(np.median(list(own.values()) / just_then))
+        times, others = self._steady(name), self._steady(other)
+        just_then = np.interp(list(times), list(others), list(others.values()))
+        return float(np.median(list(times.values()) / just_then))
 
     def _steady(self, name):
         return {at: turn.seconds for at, turn in self.taken[name].items() if not turn.is_set_up}

@@ -74,7 +74,7 @@ def main():
     report, settings = Report("matrix", options), list(settings_for(options))
     cores = len(os.sched_getaffinity(0)) if options.device == "cpu" else 1
     counts = [threads for threads in (1, 2, 4, 8) if threads <= cores]
-    cases = [("cp", 0.5), ("tucker", 1.0)]
+    cases = [("cp", 1.5), ("tucker", 1.5)]  # `kernels` times the paper's other values of β
     if options.quick:
         counts, cases = counts[-1:], cases[:1]
     if options.device == "cpu":

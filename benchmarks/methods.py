@@ -1,4 +1,4 @@
-"""Whole fits of real data by each method: one thread, float64, the same starts, default stops."""
+"""One run on real data by each method: one thread, float64, the same starts, default stops."""
 
 from statistics import median
 
@@ -24,21 +24,21 @@ NOTICEABLE = 1.5  # "auto" is in bold if it takes this many times as long as the
 
 def measure(problem, beta, options):
     seeds = range(1 if options.quick else options.seeds)
-    settings = {"beta": beta} | ({"max_iter": 3} if options.quick else {})
+    settings = {"beta": beta, "n_starts": 1} | ({"max_iter": 3} if options.quick else {})
     for method in METHODS:  # compiles
         problem.fit(seed=0, method=method, callback=lambda done, *_: done >= 20, **settings)
     runs = {method: [] for method in METHODS}
     for seed in seeds:
         for method in METHODS:
             runs[method].append(timed(problem.fit, seed=seed, method=method, **settings))
-    *named, auto = (median(seconds for seconds, _ in own) for own in runs.values())
-    fits = [[fit for _, fit in own] for own in runs.values()]
-    best = min(fit.loss for own in fits for fit in own)
+    *named, auto = (median(seconds for seconds, _ in each) for each in runs.values())
+    fits = [[fit for _, fit in each] for each in runs.values()]
+    best = min(fit.loss for each in fits for fit in each)
     return {
         "Seconds": [*named, Marked(auto, lost=auto > NOTICEABLE * min(named))],
-        "Iterations": [round(median(fit.n_iter for fit in own)) for own in fits],
-        "Loss over the best": [percent(median(f.loss for f in own) / best - 1) for own in fits],
-        "Not converged": [sum(not fit.converged for fit in own) for own in fits],
+        "Iterations": [round(median(fit.n_iter for fit in each)) for each in fits],
+        "Loss over the best": [percent(median(f.loss for f in each) / best - 1) for each in fits],
+        "Not converged": [sum(not fit.converged for fit in each) for each in fits],
     }
 
 
@@ -57,7 +57,7 @@ def main():
             case = {"Data": data, "Model": model_name(ranks), "β": beta}
             yield case | measure(problem, beta, options)
 
-    report.table(f"Whole fits by {' / '.join(METHODS)}, as medians over the starts.", rows())
+    report.table(f"One whole run by {' / '.join(METHODS)}, as medians over the starts.", rows())
     for name, reason in skipped.items():
         report.say(f"Skipped {name}: {reason}.")
 

@@ -2,6 +2,7 @@
 
 The two baselines would take hours. They have the iterates of our plain methods, which is checked
 on the few that they run, so their curves are our losses at their measured time per iteration.
+All methods make one run from the same start, so our defaults do not search here.
 """
 
 import functools
@@ -77,18 +78,18 @@ def time_to_loss(turns, importing):
     reached = np.flatnonzero(turns.losses(DEFAULTS) <= plain[-1])
     if not len(reached):
         return {
-            "Literal, s": literal,
+            "Literal, s (scaled up)": literal,
             "Iterations": "**not reached**",
             "We, s": None,
-            "Sooner": None,
+            "Sooner (scaled up)": None,
         }
     iterations = int(reached[0]) + 1
     ours = importing + turns.seconds(DEFAULTS)[:iterations].sum()
     return {
-        "Literal, s": literal,
+        "Literal, s (scaled up)": literal,
         "Iterations": iterations,
         "We, s": ours,
-        "Sooner": speed_up(literal / ours),
+        "Sooner (scaled up)": speed_up(literal / ours),
     }
 
 
@@ -113,14 +114,14 @@ def main():
 
     report.table("Milliseconds per iteration, the loss included. We take Uber as sparse.", rows())
     timings = report.table(
-        f"Time to the loss of {2 * options.iterations} literal J-CoMM iterations, with our "
-        f"defaults. Our set-up, compilation and import ({importing:.2f} s) are included.",
+        f"Time to the loss of {2 * options.iterations} literal J-CoMM iterations, in one run with "
+        f"our defaults. Our set-up, compilation and import ({importing:.2f} s) are included.",
         (
             {"Problem": title, "β": beta} | time_to_loss(turns, importing)
             for (title, beta), turns in first_runs.items()
         ),
     )
-    if gains := [row["Sooner"] for row in timings if row["Sooner"]]:
+    if gains := [row["Sooner (scaled up)"] for row in timings if row["Sooner (scaled up)"]]:
         mean = statistics.geometric_mean(gains)
         report.say(f"The geometric mean is {mean:.3g}×, over {len(gains)} of {len(timings)} cases.")
     report.say(

@@ -123,7 +123,8 @@ def trial(study, case, max_iter, seed):
     planted = planted_factors(case, rng)
     x = data_from(model_of(planted), case, rng)
     cells = np.isnan(x) if case.missing else np.ones(x.shape, bool)
-    settings = {"beta": case.beta, "seed": seed, "max_iter": max_iter, "progress": False}
+    settings = {"beta": case.beta, "seed": seed, "max_iter": max_iter}
+    settings |= {"n_starts": 1, "progress": False}
     fits = (bt.cp(x, RANK, **settings, **{study.option: study.setting(v)}) for v in case.values)
     return [judge(fit, planted, cells) for fit in fits]
 

@@ -28,7 +28,11 @@ def peak_of(read):
     return peak_megabytes()
 
 
-def measure(frame, name, ours, theirs):
+def peak_in_a_new_process(read):
+    return isolated(peak_of, read, context=SPAWN)
+
+
+def measure(frame, name, ours, theirs, peak):
     with tempfile.TemporaryDirectory() as folder:
         path, delimiter = Path(folder, name), theirs.get("sep", ",")
         with path.open("wb") as stream:  # pandas would take longer to write than all the rest
@@ -45,7 +49,7 @@ def measure(frame, name, ours, theirs):
         turns = take_turns(
             {k: whole_runs(processor_seconds, read) for k, read in readers.items()}, 3
         )
-        peaks = {k: isolated(peak_of, read, context=SPAWN) for k, read in readers.items()}
+        peaks = {k: peak(read) for k, read in readers.items()}
     return {
         "pandas, s": turns.median("pandas"),
         "We, s": turns.median("ours"),
@@ -81,9 +85,13 @@ def files(options):
 
 def main():
     options = arguments(__doc__)
+    peak = peak_of if options.quick else peak_in_a_new_process  # starting each takes seconds
     Report("reading", options).table(
         "Processor time and peak memory of reading, beside `pandas.read_csv`.",
-        ({"File": kind, "Rows": len(case[0])} | measure(*case) for kind, *case in files(options)),
+        (
+            {"File": kind, "Rows": len(case[0])} | measure(*case, peak)
+            for kind, *case in files(options)
+        ),
     )
 
 
