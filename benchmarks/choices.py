@@ -65,7 +65,7 @@ def layout_seconds(problem, beta, turns):
 def layout_row(shape, ranks, quick):
     cells = np.random.default_rng(0).random(shrunk(shape, quick))
     cases = list(itertools.product([0.5, 1, 2], ["float32", "float64"]))[-1 if quick else 0 :]
-    turns = 1 if quick else 2
+    turns = 1 if quick else 3  # so that the median leaves out a turn that compiled
     seconds = np.array(
         [
             [

@@ -172,7 +172,7 @@ def report_restarts(report, names, options, skipped, releases):
 
 
 def main():
-    options = arguments(__doc__, cases=[*CASES, *SHAPED_CASES, "ensemble"], seconds=4.0)
+    options = arguments(__doc__, cases=[*CASES, *SHAPED_CASES, "ensemble"], seconds=3.0)
     report, skipped, releases = Report("peers", options), {}, set()
     if names := [name for name in options.cases if name in CASES]:
         report_restarts(report, names, options, skipped, releases)
