@@ -12,6 +12,8 @@ nav:
       - Incomplete measurements: examples/incomplete.md
       - Mutational signatures: examples/signatures.md
       - Fluorescence: examples/fluorescence.md
+      - Single cells: examples/cells.md
+      - Signed scores: examples/serology.md
   - Data: data.md
   - Files: files.md
   - Tables: tables.md
