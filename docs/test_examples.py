@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -18,7 +19,12 @@ EXAMPLES = {
 
 @pytest.mark.parametrize("page", EXAMPLES)
 def test_examples_run(page, tmp_path):
-    (tmp_path / "example.py").write_text("\n".join(EXAMPLES[page]), "utf-8")
+    script = "\n".join(EXAMPLES[page])
+    # A line that ends with this comment is left out where its backend is not installed.
+    lacking = [name for name in ("torch", "jax") if not find_spec(name)]
+    marks = tuple(f"# needs the extra {name}" for name in lacking)
+    lines = [line for line in script.splitlines() if not line.endswith(marks)]
+    (tmp_path / "example.py").write_text("\n".join(lines), "utf-8")
     environment = os.environ | {"MPLBACKEND": "agg"}
     result = subprocess.run(
         [sys.executable, "example.py"],
@@ -28,3 +34,5 @@ def test_examples_run(page, tmp_path):
         text=True,
     )
     assert result.returncode == 0, result.stderr
+    if len(lines) < len(script.splitlines()):
+        pytest.skip(f"The rest passed, but some lines need {' or '.join(lacking)}.")
