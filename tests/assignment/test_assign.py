@@ -26,7 +26,9 @@ def test_amounts_are_each_components_sum_over_a_slice(backend):
 
 def test_shares_can_be_saved_in_an_anndata(tmp_path):
     anndata = pytest.importorskip("anndata")
-    cells = anndata.AnnData(positive((8, 5)), pd.DataFrame(index=list("abcdefgh")))
+    cells = anndata.AnnData(
+        positive((8, 5)), pd.DataFrame(index=pd.Index(list("abcdefgh"), name="cell"))
+    )
     cells.obsm["nmf"] = bt.cp(cells, 2, seed=0).amounts("obs", shares=True)
     cells.write_h5ad(tmp_path / "cells.h5ad")
     np.testing.assert_allclose(
@@ -101,7 +103,7 @@ def test_memory_does_not_grow_with_the_samples(rng, monkeypatch):
         (np.ones((5, 2)), {}, TypeError, "dict of tables"),
         ({1: np.ones((5, 2))}, {}, ValueError, "every mode"),
         ({1: np.ones((5, 2)), 2: np.ones((4, 2))}, {"min_explained": 1}, ValueError, "min_expl"),
-        ({1: np.ones((5, 2)), 2: np.ones((4, 2))}, {"n_starts": 2}, TypeError, "n_starts"),
+        ({1: np.ones((5, 2)), 2: np.ones((4, 2))}, {"n_starts": 2}, ValueError, "n_starts"),
     ],
 )
 def test_bad_arguments(known, options, error, cause):

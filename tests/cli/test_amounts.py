@@ -34,7 +34,7 @@ def test_assign_prints_and_saves_the_librarys_amounts(run, catalogue):
 
 def test_export_writes_amounts_that_add_up_to_the_samples(run, catalogue):
     run("fit x.csv --rank 2 --seed 0 -o f.npz")
-    assert run("export f.npz --amounts 1 -o out")[0] == 0
+    assert run("export f.npz out --amounts 1")[0] == 0
     amounts = pd.read_csv("out/amounts.csv", index_col=0)
     np.testing.assert_allclose(amounts.sum(axis=1), catalogue[0].sum(), rtol=1e-3)
 

@@ -55,15 +55,15 @@ def test_a_folder_holds_one_ensemble(run):
     assert (status, contents("out")) == (1, before)
     assert "rank-1.npz from another run" in err
     assert run(f"{line} 1 2 3")[0] == 0
-    assert sorted(os.listdir("out")) == ["rank-1.npz", "rank-2.npz", "rank-3.npz"]
+    assert sorted(map(str, contents("out"))) == [str(Path(f"out/rank-{n}.npz")) for n in (1, 2, 3)]
 
 
 def test_a_folder_holds_one_export(run):
     bt.cp(counts(), 2).save("three.npz")
     bt.cp(counts()[0], 2).save("two.npz")
-    assert run("export three.npz -o out")[0] == 0
+    assert run("export three.npz out")[0] == 0
     before = contents("out")
-    assert (run("export two.npz -o out")[0], contents("out")) == (1, before)
+    assert (run("export two.npz out")[0], contents("out")) == (1, before)
 
 
 def test_a_full_disk_is_reported_with_the_output_that_was_lost(run, monkeypatch):

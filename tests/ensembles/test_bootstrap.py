@@ -41,7 +41,9 @@ def test_samples_are_drawn_with_replacement_in_runs():
     for fit in bt.ensemble(x, 1, resample="samples", block=4, n_starts=3, seed=0)[1].fits:
         drawn = np.array(next(iter(fit.labels.values()))) - 100
         assert len(set(drawn)) < len(drawn) == 40
-        assert (np.diff(drawn.reshape(10, 4)) % 40 == 1).all()
+        is_drawn = np.isin(np.arange(40), drawn)
+        runs = np.all([np.roll(is_drawn, -n) for n in range(4)], axis=0)
+        assert (np.any([np.roll(runs, n) for n in range(4)], axis=0) == is_drawn).all()
         np.testing.assert_allclose(fit.amounts()["0"], x.sum(axis=1).iloc[drawn], rtol=1e-3)
 
 

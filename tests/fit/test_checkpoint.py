@@ -2,8 +2,9 @@ import stat
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
-from cases import assert_blocks, counts
+from cases import assert_blocks, counts, positive
 
 import betatensor as bt
 

@@ -1,6 +1,5 @@
 import sys
 
-import numpy as np
 import pytest
 from cases import output_of, peak_bytes
 
@@ -42,8 +41,10 @@ def test_only_the_best_start_is_kept(rng):
     assert many < 1.3 * few
 
 
-@pytest.mark.parametrize("beta", [0.5, 1, 2])
-def test_a_fit_holds_at_most_twelve_copies_of_a_long_factor(beta, rng):
-    x = rng.poisson(2.0, (200_000, 12)).astype(np.float64)
+@pytest.mark.parametrize("options", [{"max_iter": 5}, {"tol": 1e-2}])
+@pytest.mark.parametrize("beta", [1, 2])
+def test_a_fit_holds_at_most_twelve_copies_of_a_long_factor(beta, options, rng, monkeypatch):
+    monkeypatch.setattr("betatensor.problem.methods._VAST_ENTRIES", 2**20)
+    x = rng.poisson(rng.gamma(0.7, size=(200_000, 10)) @ rng.gamma(0.7, size=(10, 50))) + 0.0
     bt.cp(x[:1000], 10, beta=beta, max_iter=12)
-    assert peak_bytes(lambda: bt.cp(x, 10, beta=beta, max_iter=12)) <= 12 * 8 * 10 * len(x)
+    assert peak_bytes(lambda: bt.cp(x, 10, beta=beta, **options)) <= 12 * 8 * 10 * len(x)

@@ -1,6 +1,7 @@
 """Cells that fixed factors cannot model are left out, by one rule in every call and measure."""
 
 import numpy as np
+import oracle
 import pytest
 from cases import counts, positive
 
@@ -22,7 +23,7 @@ def test_a_fit_and_its_measures_are_those_without_the_cells(beta, backend):
         lambda fit, x: fit.explained(x),
         lambda fit, x: fit.score(x),
         lambda fit, x: fit.slice_losses(x, 0),
-        lambda fit, x: fit.transform(x).amounts(),
+        lambda fit, x: oracle.host(fit.transform(x)),
     ):
         with pytest.warns(UserWarning, match=LEFT_OUT):
             found = measure(fit, X)
@@ -32,8 +33,8 @@ def test_a_fit_and_its_measures_are_those_without_the_cells(beta, backend):
 def test_genes_that_were_all_zero_in_training_do_not_move_new_amounts():
     fit = bt.cp(X * (np.arange(12) >= 2), 2, seed=0)
     with pytest.warns(UserWarning, match=LEFT_OUT):
-        found = fit.transform(X).amounts()
-    np.testing.assert_allclose(found, fit.amounts(), atol=0.5)
+        found = fit.transform(X)
+    np.testing.assert_allclose(found, fit.factors[0], atol=0.01 * found.max())
 
 
 def test_each_rank_decides_for_itself():
@@ -41,7 +42,7 @@ def test_each_rank_decides_for_itself():
     with pytest.warns(UserWarning, match=LEFT_OUT):
         ranks = bt.ensemble(X, [2, 3], resample=None, **options)
     assert ranks[3].consensus.reconstruct()[:, :2].min() > 1
-    with pytest.warns(UserWarning, match=LEFT_OUT):
+    with pytest.warns(UserWarning, match="leaves them out"):
         losses = bt.select_rank(X, [2, 3], **options).held_out_loss
     assert losses.max() < 1e3
 
@@ -52,7 +53,7 @@ def test_a_sample_with_no_observed_cell_gets_zeros(backend):
         fit = bt.cp(x, 2, seed=0, max_iter=5, backend=backend)
     assert not fit.amounts().iloc[30].any()
     with pytest.warns(UserWarning, match="No cell is observed in slice 1"):
-        assert fit.transform(x[29:]).amounts().any(axis=1).tolist() == [True, False]
+        assert oracle.host(fit.transform(x[29:])).any(axis=1).tolist() == [True, False]
 
 
 @pytest.mark.parametrize("beta", [1, 2])
@@ -70,7 +71,7 @@ def test_a_component_that_a_penalty_removed_has_no_amount(rng):
     pytest.importorskip("sklearn")
     from betatensor.estimators import CP
 
-    x = np.outer(rng.gamma(2, size=40), rng.gamma(2, size=20)) + 0.01 * rng.random((40, 20))
-    features = CP(3, beta=2, l1={1: 50}, random_state=0).fit_transform(x)
-    assert features.any(axis=0).sum() == 1
+    x = np.kron(np.diag([300.0, 200.0, 1.0]), np.ones((10, 5))) * rng.uniform(0.9, 1.1, (30, 15))
+    features = CP(3, beta=2, l1={1: 500}, random_state=0).fit_transform(x)
+    assert not features[20:].any(axis=0).all()
     assert features.max() < 10

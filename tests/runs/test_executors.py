@@ -51,7 +51,7 @@ def test_a_jax_device_goes_to_a_process_and_the_fit_comes_back_on_it():
 def test_a_client_serves_while_its_workers_come_and_go():
     options = SHORT | {"resample": None}
     expected = bt.ensemble(counts(), [1, 2], **options)
-    with cluster(n_workers=0, processes=False) as client:
+    with cluster(n_workers=0) as client:
         client.cluster.adapt(minimum=0, maximum=2, interval="20ms", wait_count=1)
         found = bt.ensemble(counts(), [1, 2], executor=client, **options)
     for rank in (1, 2):

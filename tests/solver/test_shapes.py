@@ -1,6 +1,7 @@
 """Shapes of components and Huber's loss, against other ways to the same minimum."""
 
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 import oracle
@@ -143,8 +144,9 @@ def test_a_saved_fit_remembers_its_shape(shape, tmp_path):
     fit.save(tmp_path / "fit.npz")
     new = positive(seed=8)
     found, expected = (each.transform(new, seed=0) for each in (bt.load(tmp_path / "fit.npz"), fit))
-    assert_same_fit(found, expected)
-    assert_in_shape(found, SHAPES[shape])
+    np.testing.assert_allclose(found, expected)
+    assert_in_shape(SimpleNamespace(factors=[found]), SHAPES[shape])
+    assert (found.min() < 0) == (shape == "signed")
 
 
 def test_a_score_is_hubers():

@@ -104,9 +104,8 @@ def _unpack_anndata(name: str, annotated: Any) -> Contents:
         raise ValueError(f"{name} is an AnnData without X. Set its X to one of its layers.")
     if hasattr(matrix, "to_memory"):  # sparse, and still in its file
         matrix = matrix.to_memory()
-    rows, columns = annotated.obs_names, annotated.var_names
-    names = [rows.name or "obs", columns.name or "var"]
-    return Contents(matrix, axes_of_indexes([rows, columns], names))
+    indexes = annotated.obs_names, annotated.var_names
+    return Contents(matrix, axes_of_indexes(indexes, ["obs", "var"]))
 
 
 def _holds_more_than_numbers(nested: Sequence[Any]) -> bool:

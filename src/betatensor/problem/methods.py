@@ -14,6 +14,8 @@ WORTH_SAMPLING = 3e6  # nanoseconds of an iteration, from which a search begins 
 
 # The numbers that Newton may hold: for each entry of a block, for each nonzero cell, or in all.
 _PER_ENTRY, _PER_CELL, _MODEST_ENTRIES = 8, 2, 2**21
+# From so many unknowns, a copy of them is dear: a fit then keeps as few as it can.
+_VAST_ENTRIES, _PER_VAST_ENTRY = 2**23, 3
 
 
 class Methods(NamedTuple):
@@ -30,6 +32,7 @@ class Methods(NamedTuple):
             return cls(method, method)
         of_the_data = _PER_CELL * dataset.survey.nonzeros * (not dataset.source.is_sharded)
         room = max(_PER_ENTRY * model.entries, of_the_data, _MODEST_ENTRIES)
+        room = _PER_VAST_ENTRY * model.entries if is_vast(model) else room
         if prices.hessian_entries > room:
             one_side_fits = model.kind == "cp" and prices.hessian_entries / 2 <= room
             return cls("jcomm", "newton" if one_side_fits else "jcomm")
@@ -44,6 +47,10 @@ class Methods(NamedTuple):
     @property
     def expects_newton(self) -> bool:
         return self.first == "newton" or self.newton_price < math.inf
+
+
+def is_vast(model: Model) -> bool:
+    return model.entries > _VAST_ENTRIES
 
 
 def method_for(dataset: Dataset, model: Model) -> str:

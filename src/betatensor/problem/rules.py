@@ -4,6 +4,7 @@ import math
 
 from ..settings import Settings
 from ..solver.updates.rule import Rule
+from .methods import is_vast
 from .problem import Problem
 from .task import Task
 
@@ -30,4 +31,6 @@ def rule_for(problem: Problem, task: Task, settings: Settings) -> tuple[Rule, fl
         rule, newton_price = rule._replace(method=method, constraints=task.constraints), math.inf
     elif rule.moves_one_factor and not is_too_brief:
         rule, newton_price = rule._replace(method=for_one_factor), math.inf
+    if rule.relaxes and is_vast(task.model):  # relaxing would take ten more copies of the blocks
+        rule = rule._replace(extrapolation="log")
     return rule._replace(has_early_floor=rule.relaxes and settings.eps is None), newton_price

@@ -34,14 +34,20 @@ def mended(runner: Runner, run: Run, rng: np.random.Generator) -> Run:
     for _ in range(_MOST_TRIALS):
         if runner.halt or run.latest.objective <= problem.negligible_loss:
             break
-        blocks = host_blocks(run.blocks())
-        component = int(np.argmin(np.where(task.has_fixed_entries, np.inf, _worths(blocks))))
-        start = _replaced(blocks, component, _term_of_the_residual(run, blocks, rng))
-        trial = Run(problem, task, runner.settings, start, run.number)
-        if not _overtakes(runner, trial, run, [unit[:, component] for unit in directions(blocks)]):
+        trial, removed = _trial_after(run, runner, rng)
+        if not _overtakes(runner, trial, run, removed):
             break
         run = runner.advanced(trial, PAUSES[-1])
     return run
+
+
+def _trial_after(run: Run, runner: Runner, rng: np.random.Generator) -> tuple[Run, list[Floats]]:
+    """Also the directions of the component that it lacks."""
+    blocks, task = host_blocks(run.blocks()), run.task
+    component = int(np.argmin(np.where(task.has_fixed_entries, np.inf, _worths(blocks))))
+    removed = directions(block[:, component] for block in blocks)
+    start = _replaced(blocks, component, _term_of_the_residual(run, blocks, rng))
+    return Run(run.problem, task, runner.settings, start, run.number), removed
 
 
 def _overtakes(runner: Runner, trial: Run, leader: Run, removed: list[Floats]) -> bool:

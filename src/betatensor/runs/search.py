@@ -43,6 +43,8 @@ def searched(
     # The first start is random, so it passes the call's seed on, to any worker too.
     rng = np.random.default_rng(zlib.crc32(first.blocks[0].tobytes()))
     if first.kind == "random" and (slices := slices_for(problem, task, rng)):
+        starts = iter([start.at(task, slices) for start in itertools.islice(starts, _ON_A_SAMPLE)])
+        first.blocks.clear()
         run = _begun_on_a_sample(runner, problem, task, starts, slices, rng)
         # One look at the residual, for a rare kind of slice that the sample lacked.
         run = mended(runner, runner.advanced(run, PAUSES[-1]), rng)
@@ -122,7 +124,6 @@ def _begun_on_a_sample(
     on_sample, part = dataclasses.replace(runner, watch=note), task.at(slices)
     try:
         with opened(sample_of(problem.dataset, slices), part.model) as sample:
-            starts = (start.at(task, slices) for start in starts)
             for _ in _winner(on_sample, sample, part, starts, _ON_A_SAMPLE):
                 pass
             on_sample.advanced(mended(on_sample, leaders[0], rng))

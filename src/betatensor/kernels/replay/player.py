@@ -36,6 +36,7 @@ class Replayed:
         arguments = self.arguments(values)
         if player := self.player_for(arguments):
             return player.run(arguments)
+        self._last = {0: arguments[0]}  # the others may be large, and will not come again
         unpacked = (value.unpacked if isinstance(value, Packed) else value for value in values)
         with np.errstate(all="ignore"):
             return self._function(*unpacked)

@@ -38,9 +38,8 @@ class Start(NamedTuple):
         return Problem.of(dataset, part.model), part, self.at(task, slices)
 
     def at(self, task: Task, slices: Slices) -> "Start":
-        return Start(
-            self.number, self.kind, self.blocks and rows_at(task.model, self.blocks, slices)
-        )
+        blocks = self.blocks and rows_at(task.model, self.blocks, slices)
+        return Start(self.number, self.kind, blocks)
 
     def blocks_for(self, problem: Problem, task: Task) -> HostBlocks:
         if self.kind == "given":

@@ -73,6 +73,7 @@ def descend(
             )
             lowest = lower_bound(divergence, rule, origin, contributions, early_floor)
             blocks[k] = data.arranged(xp.maximum(moved, lowest))
+            del moved, lowest, contributions  # a block may be as large as the data
             if remaining := remaining - 1:
                 chis = divergence.chis(blocks[k], reference[k])
                 chi1[k], chi2[k] = (unless_fixed(divergence, rule, k, c, origin) for c in chis)
@@ -80,7 +81,7 @@ def descend(
                     # An entry that meets only zeros of P has a huge χ₁, and inf·0 would be NaN.
                     chi1[k] = xp.where(numerator > 0, chi1[k], reference[k])
         loss = products.loss if needs_loss else loss
-        del products  # before the next pass allocates its own
+        del products, numerator  # before the next pass allocates its own
     return Sweep(loss, tuple(blocks), denominators)
 
 
