@@ -12,7 +12,7 @@ from .options import AMPLE_ITERATIONS, FIXED_ITERATIONS, OPTIONS, Callback, Stre
 from .solver.shapes.constraint import CONSTRAINTS
 from .solver.updates.strengths import PENALTIES
 
-_MOST_IN_A_SEARCH = 32  # starts
+_MOST_IN_A_SEARCH = 64  # starts
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

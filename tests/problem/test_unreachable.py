@@ -73,5 +73,5 @@ def test_a_component_that_a_penalty_removed_has_no_amount(rng):
 
     x = np.kron(np.diag([300.0, 200.0, 1.0]), np.ones((10, 5))) * rng.uniform(0.9, 1.1, (30, 15))
     features = CP(3, beta=2, l1={1: 500}, random_state=0).fit_transform(x)
-    assert not features[20:].any(axis=0).all()
+    np.testing.assert_allclose(features[20:], 0, atol=1e-12)
     assert features.max() < 10

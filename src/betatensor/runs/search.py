@@ -24,7 +24,7 @@ from .sample import extended, sample_of, slices_for
 
 # Up to this long an iteration, a search takes all its starts. Then it takes ever fewer.
 _TINY_NANOSECONDS, _CHEAP_NANOSECONDS = 1e5, 1e6
-_FOR_CP, _HEAT, _SMALLEST_HEAT = 12, 6, 4  # starts
+_USUAL, _FOR_CP, _HEAT, _SMALLEST_HEAT = 32, 12, 6, 4  # starts
 _ON_A_SAMPLE = 4
 _AGREEMENT = 1e-3  # of the objective
 _TIGHTER, _AT_REST = 0.01, 3.0  # of `tol`, and of its root
@@ -80,7 +80,7 @@ def _starts_for(runner: Runner, problem: Problem, task: Task) -> float:
     if any(map(task.is_shaped, task.free)):  # each of its iterations takes some milliseconds
         return _SMALLEST_HEAT
     is_mended = problem.model.kind == "cp" and problem.nanoseconds > _TINY_NANOSECONDS
-    most = _FOR_CP if is_mended else runner.settings.n_starts
+    most = (_FOR_CP if is_mended else _USUAL) * (2 if runner.settings.huber else 1)
     return most * min(1.0, _CHEAP_NANOSECONDS / problem.nanoseconds) ** 0.5
 
 
@@ -97,6 +97,7 @@ def _winner(
         runs.sort(key=standing)
         best = runs[0].standing[0]
         is_agreed = len(runs) > 1 and runs[1].standing[0] <= (1 + _AGREEMENT) * best
+        is_agreed &= not runner.settings.huber  # its minima are too many for that to mean much
         yield from dropped(runner, runs, kept=1)
         if is_agreed or runner.halt:
             break
