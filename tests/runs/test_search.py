@@ -133,7 +133,8 @@ class TestOnASample:
     @pytest.fixture(autouse=True)
     def samples(self, monkeypatch):
         """Modest data counts as large. These are the shapes of the samples that are taken."""
-        monkeypatch.setattr("betatensor.runs.sample.WORTH_SAMPLING", 0)
+        monkeypatch.setattr("betatensor.runs.search._WORTH_SAMPLING", 0)
+        monkeypatch.setattr("betatensor.runs.sample._LEAST_NANOSECONDS", 0)
         shapes, usual = [], search.sample_of
 
         def sample_of(*arguments):
@@ -156,7 +157,7 @@ class TestOnASample:
     def test_a_rare_kind_of_sample_is_found(self, form, rare, samples):
         x, means = rare
         fit = bt.cp(form(x), 4, seed=0)
-        assert samples == [((250, 60), form is listed)] or samples == [((125, 60), form is listed)]
+        assert samples[0] == ((500, 60), form is listed)
         assert fit.loss < oracle.loss(x, means, 1)
         assert fit.loss == pytest.approx(oracle.loss(x, oracle.model_of(fit), 1))
 

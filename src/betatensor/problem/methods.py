@@ -10,7 +10,6 @@ from .dataset import Dataset
 
 _LOW_PRICE, _HIGH_PRICE = 2.5, 20.0  # of a Newton iteration, in J-CoMM's
 _LOW_IN_A_RACE = 5.0  # Newton's early losses say more of where a run will end
-WORTH_SAMPLING = 3e6  # nanoseconds of an iteration, from which a search begins on a sample
 
 # The numbers that Newton may hold: for each entry of a block, for each nonzero cell, or in all.
 _PER_ENTRY, _PER_CELL, _MODEST_ENTRIES = 8, 2, 2**21
@@ -39,8 +38,7 @@ class Methods(NamedTuple):
         # Tucker's passes are planned for one method, and each step of its core would wait for Dask.
         if model.kind == "tucker" and (dataset.source.is_sharded or prices.of_newton > _HIGH_PRICE):
             return cls("jcomm", "jcomm")
-        is_raced = dataset.settings.searches and prices.nanoseconds < WORTH_SAMPLING
-        if prices.of_newton <= (_LOW_IN_A_RACE if is_raced else _LOW_PRICE):
+        if prices.of_newton <= (_LOW_IN_A_RACE if dataset.settings.searches else _LOW_PRICE):
             return cls("newton", "newton")
         return cls("jcomm", "newton", prices.of_newton)
 

@@ -8,7 +8,7 @@ from .methods import is_vast
 from .problem import Problem
 from .task import Task
 
-_BRIEF, _DEAR = 10, 5.0  # so few iterations do not repay Newton's at such a price
+_BRIEF = 10  # so few iterations do not repay Newton's, unless those are cheap
 
 
 def rule_for(problem: Problem, task: Task, settings: Settings) -> tuple[Rule, float]:
@@ -25,7 +25,7 @@ def rule_for(problem: Problem, task: Task, settings: Settings) -> tuple[Rule, fl
         # A round figure, so that resamples share their recordings.
         rule = rule._replace(pass_nanoseconds=2.0 ** round(math.log2(problem.nanoseconds)))
 
-    is_too_brief = settings.max_iter <= _BRIEF and _DEAR < newton_price < math.inf
+    is_too_brief = settings.max_iter <= _BRIEF and method == "jcomm"
     if task.constraints:
         method = "hals" if method == "hals" else "newton"
         rule, newton_price = rule._replace(method=method, constraints=task.constraints), math.inf

@@ -1,19 +1,19 @@
 """A random sample of the slices of large data, and the way back from its fit to all of them."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from ..inputs.source import Slices
 from ..problem.blocks import HostBlocks
 from ..problem.dataset import Dataset
-from ..problem.methods import WORTH_SAMPLING
 from ..problem.problem import Problem, opened
 from ..problem.task import Task
 from .runner import Runner
 
-_LEAST_REDUCTION, _USUAL_REDUCTION = 4, 32
-_MOST_NANOSECONDS = 5e6  # on the sample, so that that of huge data stays modest
+_FEWEST_HALVINGS, _USUAL_HALVINGS = 2, 3  # from one sample to the next
+_LEAST_NANOSECONDS, _MOST_NANOSECONDS = 3e5, 5e7  # of an iteration on a sample
 _FEWEST_SLICES, _SLICES_PER_COMPONENT = 32, 4
 _CELLS_PER_UNKNOWN = 4  # that are not 0
 _MOST_CELLS_FETCHED = 2**25  # from Dask
@@ -23,30 +23,36 @@ _FILL = 1e-3  # of a column's mean
 
 def slices_for(problem: Problem, task: Task, rng: np.random.Generator) -> Slices:
     """Of as few modes as will do, the longest first; or of none, if that would save too little."""
-    model, lengths = task.model, list(task.model.shape)
-    # A penalty would weigh differently on a sample.
-    if task.strengths or problem.nanoseconds < WORTH_SAMPLING:
+    shapes = list(_halved_shapes(problem, task))
+    if task.strengths or len(shapes) < _FEWEST_HALVINGS:  # a penalty weighs more on a sample
         return {}
-    reduction = max(_USUAL_REDUCTION, problem.nanoseconds / _MOST_NANOSECONDS)
-    share, cells = 1.0, problem.survey.nonzeros
-    for mode in sorted(range(len(lengths)), key=lambda mode: -lengths[mode]):
+    cells = math.prod(task.model.shape) * problem.dataset.source.is_sharded
+    excess = max(problem.nanoseconds / _MOST_NANOSECONDS, cells / _MOST_CELLS_FETCHED, 1)
+    halvings = max(_USUAL_HALVINGS, math.ceil(math.log2(excess)))
+    # A sample that could not be sampled in its turn is made as small as it can be.
+    shape = shapes[halvings - 1] if len(shapes) >= halvings + _FEWEST_HALVINGS else shapes[-1]
+    return {
+        mode: np.sort(rng.choice(length, shape[mode], replace=False))
+        for mode, length in enumerate(task.model.shape)
+        if shape[mode] < length
+    }
+
+
+def _halved_shapes(problem: Problem, task: Task) -> Iterator[list[int]]:
+    """Ever smaller ones, for as long as they still determine the model."""
+    model, shape, share = task.model, list(task.model.shape), 1.0
+    for mode in sorted(range(len(shape)), key=lambda mode: -shape[mode]):
         k, *others = model.holders(mode)
         components = math.prod(model.block_shapes[k]) // model.shape[mode]
         fewest = max(_FEWEST_SLICES, _SLICES_PER_COMPONENT * components)
-        while (
-            k in task.free and not others and lengths[mode] >= 2 * fewest and share * reduction >= 2
-        ):
-            halved = [n // 2 if m == mode else n for m, n in enumerate(lengths)]
-            if cells * share / 2 < _CELLS_PER_UNKNOWN * model.resized(halved).entries:
+        while k in task.free and not others and shape[mode] >= 2 * fewest:
+            halved = [n // 2 if m == mode else n for m, n in enumerate(shape)]
+            needed = _CELLS_PER_UNKNOWN * model.resized(halved).entries
+            is_cheap = problem.nanoseconds * share < _LEAST_NANOSECONDS
+            if is_cheap or problem.survey.nonzeros * share / 2 < needed:
                 break
-            lengths, share = halved, share / 2
-    if share * _LEAST_REDUCTION > 1:
-        return {}
-    return {
-        mode: np.sort(rng.choice(length, lengths[mode], replace=False))
-        for mode, length in enumerate(model.shape)
-        if lengths[mode] < length
-    }
+            shape, share = halved, share / 2
+            yield shape
 
 
 def sample_of(dataset: Dataset, slices: Slices) -> Dataset:

@@ -25,7 +25,8 @@ from .sample import extended, sample_of, slices_for
 # Up to this long an iteration, a search takes all its starts. Then it takes ever fewer.
 _TINY_NANOSECONDS, _CHEAP_NANOSECONDS = 1e5, 1e6
 _USUAL, _FOR_CP, _HEAT, _SMALLEST_HEAT = 32, 12, 6, 4  # starts
-_ON_A_SAMPLE = 4
+_WORTH_SAMPLING = 3e6  # nanoseconds of an iteration
+_ON_A_SAMPLE, _ON_A_SAMPLE_PAUSE = 6, 1e-5
 _AGREEMENT = 1e-3  # of the objective
 _TIGHTER, _AT_REST = 0.01, 3.0  # of `tol`, and of its root
 _FEWEST_AT_REST, _MOST_SETTLING = 10, 2000  # iterations
@@ -42,16 +43,14 @@ def searched(
         return
     # The first start is random, so it passes the call's seed on, to any worker too.
     rng = np.random.default_rng(zlib.crc32(first.blocks[0].tobytes()))
-    if first.kind == "random" and (slices := slices_for(problem, task, rng)):
+    is_large = problem.nanoseconds >= _WORTH_SAMPLING
+    if is_large and first.kind == "random" and (slices := slices_for(problem, task, rng)):
         starts = iter([start.at(task, slices) for start in itertools.islice(starts, _ON_A_SAMPLE)])
         first.blocks.clear()
         run = _begun_on_a_sample(runner, problem, task, starts, slices, rng)
-        # One look at the residual, for a rare kind of slice that the sample lacked.
-        run = mended(runner, runner.advanced(run, PAUSES[-1]), rng)
     else:
-        winner = yield from _winner(
-            runner, problem, task, starts, _starts_for(runner, problem, task)
-        )
+        most = _starts_for(runner, problem, task)
+        winner = yield from _winner(runner, problem, task, starts, most)
         run = _settled(runner, mended(runner, winner, rng))
     yield runner.finished(run)
 
@@ -125,12 +124,18 @@ def _begun_on_a_sample(
     on_sample, part = dataclasses.replace(runner, watch=note), task.at(slices)
     try:
         with opened(sample_of(problem.dataset, slices), part.model) as sample:
-            for _ in _winner(on_sample, sample, part, starts, _ON_A_SAMPLE):
-                pass
-            on_sample.advanced(mended(on_sample, leaders[0], rng))
+            if fewer := slices_for(sample, part, rng):
+                starts = (start.at(part, fewer) for start in starts)
+                run = _begun_on_a_sample(on_sample, sample, part, starts, fewer, rng)
+            else:
+                most = min(_ON_A_SAMPLE, _starts_for(runner, sample, part))
+                list(_winner(on_sample, sample, part, starts, most))
+                run = mended(on_sample, leaders[0], rng)
+            on_sample.advanced(run, _ON_A_SAMPLE_PAUSE)
     except KeyboardInterrupt:
         if leaders and runner.watch:  # a checkpoint wants the best so far, as a fit of all the data
             runner.halt = "interrupted"
             runner.advanced(on_all_the_data())
         raise
-    return on_all_the_data()
+    # One look at the residual, for a rare kind of slice that the sample lacked.
+    return mended(runner, runner.advanced(on_all_the_data(), PAUSES[-1]), rng)
