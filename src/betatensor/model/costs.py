@@ -49,7 +49,7 @@ CORE_STEPS = 30  # products with the core's Hessian in a Newton or HALS iteratio
 _STEP = 4e4  # what any iteration takes
 _RELAXING = 8.0  # J-CoMM's update and extrapolation of one entry of a block
 _SWEEPING = 1.5  # all uses of one entry of a row's Hessian
-_COLUMN, _ROW, _ENTRY = 150.0, 1.0, {"hals": 0.1, "newton": 0.4}  # in a sweep
+_COLUMN, _ROW, _ENTRY = 150.0, 1.0, {"hals": 0.3, "newton": 0.4}  # in a sweep
 
 
 class Device(NamedTuple):

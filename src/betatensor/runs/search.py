@@ -26,7 +26,7 @@ from .sample import extended, sample_of, slices_for
 _TINY_NANOSECONDS, _CHEAP_NANOSECONDS = 1e5, 1e6
 _USUAL, _FOR_CP, _HEAT, _SMALLEST_HEAT = 32, 12, 6, 4  # starts
 _WORTH_SAMPLING = 3e6  # nanoseconds of an iteration
-_ON_A_SAMPLE, _ON_A_SAMPLE_PAUSE = 6, 1e-5
+_ON_A_SAMPLE, _ON_A_SAMPLE_PAUSE = 12, 1e-5
 _AGREEMENT = 1e-3  # of the objective
 _TIGHTER, _AT_REST = 0.01, 3.0  # of `tol`, and of its root
 _FEWEST_AT_REST, _MOST_SETTLING = 10, 2000  # iterations
@@ -128,7 +128,7 @@ def _begun_on_a_sample(
                 starts = (start.at(part, fewer) for start in starts)
                 run = _begun_on_a_sample(on_sample, sample, part, starts, fewer, rng)
             else:
-                most = min(_ON_A_SAMPLE, _starts_for(runner, sample, part))
+                most = min(_ON_A_SAMPLE, 2 * _starts_for(runner, sample, part))
                 list(_winner(on_sample, sample, part, starts, most))
                 run = mended(on_sample, leaders[0], rng)
             on_sample.advanced(run, _ON_A_SAMPLE_PAUSE)

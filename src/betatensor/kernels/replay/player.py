@@ -16,7 +16,7 @@ from . import loops
 from .forms import Leaf, Packed, Packing, flattened, rebuilt
 from .program import Program, Region, program_for, recorded_setting
 from .symbol import Symbol
-from .tape import Launch
+from .tape import Launch, Repeat
 from .views import View
 
 _MOST_PLAYERS, _LITTLE_MEMORY = 8, 2**24  # a pool keeps more players only within so many bytes
@@ -84,9 +84,12 @@ def _pays(program: Program, data: Sequence[Any]) -> bool:
     """On large arrays Python costs little, while NumPy copies less and frees its memory.
 
     A sparse fit may copy as much as its indices take, since that adds little to what it holds.
+    Sweeps repay any copy, since they are many operations on the same few arrays.
     """
     listed = sum(leaf.positions.nbytes for leaf in data if isinstance(leaf, Indices))
-    return program.size <= _LARGEST_ARENA and program.copied <= max(_MOST_COPIED, listed)
+    has_sweeps = any(isinstance(entry, Repeat) for entry in program.entries)
+    is_light = program.copied <= max(_MOST_COPIED, listed)
+    return program.size <= _LARGEST_ARENA and (has_sweeps or is_light)
 
 
 class Player:
