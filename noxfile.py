@@ -1,4 +1,4 @@
-"""`nox` runs what CI runs. `nox --list` names every session."""
+"""`nox` samples each backend's tests, and `nox -t long` runs all else that CI does."""
 
 import os
 import platform
@@ -13,11 +13,9 @@ import nox
 nox.needs_version = ">=2026.10.20"
 nox.options.default_venv_backend = "uv|venv"
 nox.options.download_python = "never"
-# The long sessions come first, so that the cores finish together.
-nox.options.sessions = ["lowest", "tests", "benchmarks_quick", "docs", "lint"]
 nox.options.allow_parallel = True
-if not sys.argv[1:]:
-    # A parallel run holds each session's output back until it ends, so only a bare `nox` is one.
+if sys.argv[1:] in ([], ["-t", "long"]):
+    # A parallel run holds each session's output back until it ends, so only these two are.
     nox.options.parallel = "auto"
 
 # The installers compile no bytecode, so each child process would compile its imports again.
@@ -86,6 +84,29 @@ def run_tests(session, *arguments):
     session.run("pytest", "-q", *arguments, env={"OMP_NUM_THREADS": "1"})
 
 
+def backends():
+    """Each has an environment without the others, and NumPy has the newest Python."""
+    pythons = {"numpy": PYTHONS[max(PYTHONS)], "jax": sys.executable, "torch": sys.executable}
+    cases = [nox.param(python, backend, id=backend) for backend, python in pythons.items()]
+    return nox.parametrize(("python", "backend"), cases)
+
+
+def install_backend(session, backend):
+    if backend == "numpy" and max(PYTHONS) == sys.version_info.minor:
+        session.warn(f"No Python newer than 3.{max(PYTHONS)} is installed, so none is tested.")
+    if backend == "torch":
+        install_torch(session)
+    install_for_tests(session, *(["jax"] if backend == "jax" else []))
+
+
+@nox.session
+@backends()
+def tests(session, backend):
+    """Run one case of each of a backend's tests, those that compare thread settings included."""
+    install_backend(session, backend)
+    run_tests(session, "--backend", backend, "--cover=tests", *session.posargs)
+
+
 @nox.session
 def lint(session):
     """Run ruff on all code, and mypy on the source."""
@@ -95,36 +116,39 @@ def lint(session):
     session.run("mypy")
 
 
-@nox.session
-@nox.parametrize(
-    ("python", "backend"),
-    [
-        nox.param(sys.executable, "jax", id="jax"),
-        nox.param(PYTHONS[max(PYTHONS)], "numpy", id="numpy"),
-        nox.param(sys.executable, "torch", id="torch"),
-    ],
-)
-def tests(session, backend):
-    """Test one backend, in an environment without the others: NumPy on the newest Python."""
-    if backend == "numpy" and max(PYTHONS) == sys.version_info.minor:
-        session.warn(f"No Python newer than 3.{max(PYTHONS)} is installed, so none is tested.")
-    if backend == "torch":
-        install_torch(session)
-    install_for_tests(session, *(["jax"] if backend == "jax" else []))
+@nox.session(default=False, tags=["long"])
+@backends()
+def more_tests(session, backend):
+    """Run the cases that `tests` leaves out."""
+    install_backend(session, backend)
     # NumPy checks the mathematics. The others sample it, and JAX must compile each of its cases.
     cover = {"numpy": "all", "torch": "pairs", "jax": "values"}[backend]
-    run_tests(session, "--backend", backend, "--cover", cover, *session.posargs)
+    run_tests(session, "--backend", backend, "--cover", cover, "--beyond=tests", *session.posargs)
 
 
-@nox.session
+@nox.session(default=False, tags=["long"])
+@nox.parametrize("version", ["3.6", "newest"])
+def triton(session, version):
+    """Interpret the GPU's kernels and compile them, with no GPU."""
+    if sys.platform != "linux":
+        session.skip("Triton has wheels for Linux only")
+    install_torch(session)
+    install_for_tests(session, "triton" if version == "newest" else f"triton=={version}.*")
+    # The interpreter is slow, and it is mostly the compiler that changes between versions.
+    cover = "--cover=tests" if version == "newest" else "--cover=values"
+    run_tests(session, "--backend=torch", cover, "tests/gpu/test_triton.py")
+    run_tests(session, "--backend=torch", "tests/gpu/test_compiling.py")
+
+
+@nox.session(default=False)
 def quick(session):
     """Run one case of each NumPy test that needs no cluster, in about a minute."""
     install_for_tests(session)
-    sample = ["--backend=numpy", "--cover=tests", "--ignore=tests/test_sharded.py"]
+    sample = ["--backend=numpy", "--cover=tests", "--ignore=tests/sharded"]
     run_tests(session, *sample, "-n", "auto", "--dist=worksteal", *session.posargs)
 
 
-@nox.session(python=PYTHONS.get(OLDEST_MINOR, f"3.{OLDEST_MINOR}"))
+@nox.session(python=PYTHONS.get(OLDEST_MINOR, f"3.{OLDEST_MINOR}"), default=False, tags=["long"])
 def lowest(session):
     """Test at the lower bounds. `-- --oldest-torch` adds torch's, a download of several GB."""
     pins = lower_bounds()
@@ -138,7 +162,7 @@ def lowest(session):
         run_tests(session, "--backend", backend, "--optimize-xla", SMOKE)
     # Most tests are too small to ask for kernels, so this second run of them forces kernels on.
     machine = "avx2" if platform.machine() in ("x86_64", "AMD64") else "host"
-    run_tests(session, "--backend", "numpy", "--fuse", machine, "--cover", "pairs", *arguments)
+    run_tests(session, "--backend", "numpy", "--fuse", machine, "--cover", "values", *arguments)
 
 
 def cuda_is_present():
@@ -148,9 +172,9 @@ def cuda_is_present():
     return listing.returncode == 0 and listing.stdout.startswith("GPU")
 
 
-@nox.session
+@nox.session(default=False)
 def gpu(session):
-    """Run the torch and JAX tests and the backend matrix on a CUDA device."""
+    """Run the torch and JAX tests and the GPU's benchmark on a CUDA device."""
     if not cuda_is_present():
         session.error("This session needs a CUDA device, and nvidia-smi is missing or lists none")
     # JAX takes the CUDA libraries that come with torch, so the two must agree on a major version.
@@ -161,10 +185,10 @@ def gpu(session):
         run_tests(
             session, "--backend", backend, "--device=cuda", "--optimize-xla", *session.posargs
         )
-    session.run("python", "-m", "benchmarks.matrix", "--device", "cuda")
+    session.run("python", "-m", "benchmarks.gpu")
 
 
-@nox.session
+@nox.session(default=False)
 def arm(session):
     """Run the kernels' tests and some fits on an emulated aarch64. It needs Debian 12's apt."""
     folder = (session.cache_dir / "arm").resolve()
@@ -188,10 +212,11 @@ def arm(session):
     )
 
 
-@nox.session
+@nox.session(default=False, tags=["long"])
 def docs(session):
     """Build the manual strictly, and run its examples."""
-    session.install("-e", ".[all]", "pytest", *group("docs"))
+    install_torch(session)
+    session.install("-e", ".[all,jax]", "pytest", *group("docs"))
     session.install("--no-deps", *group("docs-data"))
     session.run("mkdocs", "build", "--strict")
     run_tests(session, "docs/test_examples.py")
@@ -203,7 +228,7 @@ def install_for_benchmarks(session):
     session.install("--no-deps", *group("peers-engine"))
 
 
-@nox.session
+@nox.session(default=False, tags=["long"])
 def benchmarks_quick(session):
     """Run every benchmark on tiny problems, so that none can rot."""
     install_for_benchmarks(session)
@@ -211,7 +236,7 @@ def benchmarks_quick(session):
         session.run("python", "-m", f"benchmarks.{name}", "--quick", "--out", session.create_tmp())
 
 
-@nox.session(allow_parallel=False)
+@nox.session(default=False, allow_parallel=False)
 def benchmark(session):
     """Run one benchmark in full: `nox -s benchmark -- peers --data FOLDER`."""
     if not session.posargs or session.posargs[0] not in BENCHMARKS:

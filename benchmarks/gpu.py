@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 import betatensor as bt
+from betatensor.layouts import engines
 
 from .baselines import whole_tensor
 from .harness import SPAWN, isolated, per_iteration, timed
@@ -124,7 +125,7 @@ def measured(way, case, options):
 def serve(way, cases, options, connection):
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # torch makes the data beside it
     if way == "graph":
-        sys.modules["triton"] = None
+        sys.modules["triton"], engines.FUSES_ON_CUDA_BY_DEFAULT = None, True
     for case in cases:
         connection.send(measured(way, case, options))
 

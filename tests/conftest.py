@@ -34,6 +34,7 @@ def pytest_addoption(parser):
         default="all",
         help="run all cases, or enough for each pair of parameter values, each value, or each test",
     )
+    parser.addoption("--beyond", choices=COVERS, help="leave out the cases of this smaller cover")
 
 
 def backends_under_test(config):
@@ -104,10 +105,15 @@ def pytest_collection_modifyitems(config, items):
             return only.args[0] in backends
         return "numpy" in backends or "backend" in item.fixturenames
 
-    kept = set(filter(belongs, items))
-    if (cover := config.getoption("--cover")) != "all":
+    def cases_of(cover):
+        if cover == "all":
+            return set(filter(belongs, items))
         tests = itertools.groupby(filter(belongs, items), lambda item: item.nodeid.split("[")[0])
-        kept = {case for _, cases in tests for case in covering(cases, COVERS[cover])}
+        return {case for _, cases in tests for case in covering(cases, COVERS[cover])}
+
+    kept = cases_of(config.getoption("--cover"))
+    if smaller := config.getoption("--beyond"):
+        kept -= cases_of(smaller)
     config.hook.pytest_deselected(items=[item for item in items if item not in kept])
     items[:] = [item for item in items if item in kept]
 

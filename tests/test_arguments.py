@@ -259,3 +259,7 @@ def test_the_progress_bar_waits_a_second_and_uses_stderr(capsys):
     output = capsys.readouterr()
     assert "loss" in output.err
     assert not output.out
+
+
+def test_type_checkers_are_told_of_every_option():
+    assert list(bt.options.Options.__annotations__) == list(inspect.signature(bt.cp).parameters)[2:]

@@ -1,14 +1,11 @@
 """The options of one call once they are checked, and the rules that join two of them."""
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from .checks import is_dict_of_blocks, one_or_several, suggestion
-from .options import AMPLE_ITERATIONS, FIXED_ITERATIONS, OPTIONS, Callback, Strength
+from .checks import is_dict_of_blocks, suggestion
+from .options import AMPLE_ITERATIONS, FIXED_ITERATIONS, OPTIONS, CheckedOptions, Strength
 from .solver.shapes.constraint import CONSTRAINTS
 from .solver.updates.strengths import PENALTIES
 
@@ -16,50 +13,15 @@ _MOST_IN_A_SEARCH = 64  # starts
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Settings:
-    """`Options` says what each means, and in what forms it may be given."""
-
-    beta: float
-    alpha: float
-    penalties: Mapping[str, Strength]
-    constraints: Mapping[str, Sequence[Any]]  # for each kind, its modes
-    huber: float | None
-    method: str
-    inner_sweeps: int
-    extrapolate: str
-    backend: str | None
-    device: Any
-    dtype: str | None
-    layout: str
-    fuse: bool | None
-    init: Any
-    fixed: Any
-    mask: Any
-    cell_weights: Any
-    floor: float | None
-    eps: float | None
-    max_iter: int
+class Settings(CheckedOptions):
     expects_convergence: bool  # whether `max_iter` is only a safeguard
-    tol: float
-    max_time: float | None
-    n_starts: int
     searches: bool  # `n_starts` is then only the most that it may take
-    race: bool
-    seed: int | np.random.Generator | None
-    threads: int | None
-    executor: Any
-    progress: bool | None
-    callback: Callback | None
-    checkpoint: str | os.PathLike[str] | None
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> "Settings":
         """Check the options that were given, and fill in the rest."""
         values = {name: option.default for name, option in OPTIONS.items()}
         values |= {name: _checked(name, value) for name, value in options.items()}
-        values["penalties"] = {name: values.pop(name) for name in PENALTIES}
-        given = {name: values.pop(name) for name in CONSTRAINTS}
-        values["constraints"] = {n: one_or_several(m) for n, m in given.items() if m is not None}
         values["expects_convergence"] = values["max_iter"] is None and values["tol"] > 0
         values["searches"] = values["n_starts"] is None and _leaves_the_run_open(values)
         values["n_starts"] = values["n_starts"] or (_MOST_IN_A_SEARCH if values["searches"] else 1)
@@ -70,16 +32,25 @@ class Settings:
         return settings
 
     @property
+    def penalties(self) -> dict[str, Strength]:
+        return {name: getattr(self, name) for name in PENALTIES}
+
+    @property
+    def constraints(self) -> dict[str, Sequence[Any]]:
+        """For each kind, its modes."""
+        return {name: getattr(self, name) for name in CONSTRAINTS if getattr(self, name)}
+
+    @property
     def has_whole_start(self) -> bool:
         return _is_whole(self.init)
 
     @property
     def has_shapes(self) -> bool:
         """Whether it sets any of the options that only CP's quadratic methods have."""
-        return bool(any(self.constraints.values()) or self.penalties["smooth"] or self.huber)
+        return bool(self.constraints or self.smooth or self.huber)
 
     def _check_together(self) -> None:
-        for name, is_set in (("signed", self.constraints.get("signed")), ("huber", self.huber)):
+        for name, is_set in (("signed", self.signed), ("huber", self.huber)):
             if is_set and (self.alpha, self.beta) != (1, 2):
                 raise ValueError(
                     f"{name} needs least squares, not beta={self.beta:g} with "

@@ -24,11 +24,11 @@ def _be_cuda(request, monkeypatch, with_triton):
 def graphs_alone(request, monkeypatch):
     _be_cuda(request, monkeypatch, with_triton=False)
     monkeypatch.setattr(gpu, "obstacle_to_triton", lambda device: "there is no Triton")
-    monkeypatch.setattr("betatensor.layouts.engines._FEWEST_ON_A_GPU", 0)
+    monkeypatch.setattr("betatensor.layouts.engines.FUSES_ON_CUDA_BY_DEFAULT", True)
 
 
 @pytest.fixture
 def kernels(request, monkeypatch):
     pytest.importorskip("triton")
     _be_cuda(request, monkeypatch, with_triton=True)
-    monkeypatch.setattr("betatensor.layouts.engines._FEWEST_ON_A_GPU", 0)
+    monkeypatch.setattr("betatensor.layouts.engines.FUSES_ON_CUDA_BY_DEFAULT", True)

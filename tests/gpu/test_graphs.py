@@ -10,6 +10,7 @@ import pytest
 from cases import MODELS, assert_same_fit, counts, listed, positive, random_problem, start_for
 
 import betatensor as bt
+from betatensor.layouts.engines import FUSES_ON_CUDA_BY_DEFAULT as DEFAULT
 
 pytestmark = [pytest.mark.only("torch"), pytest.mark.usefixtures("graphs_alone")]
 
@@ -127,6 +128,12 @@ def test_graphs_end_with_their_fit(monkeypatch):
     fit = bt.cp(counts(), 2, backend="torch", callback=lambda *_: alive.append(len(made)), **SHORT)
     gc.collect()
     assert (min(alive) > 0, len(made), fit.n_iter) == (True, 0, 8)
+
+
+def test_by_default_nothing_is_captured(replays, monkeypatch):
+    monkeypatch.setattr("betatensor.layouts.engines.FUSES_ON_CUDA_BY_DEFAULT", DEFAULT)
+    bt.cp(counts(), 2, backend="torch", **SHORT)
+    assert not replays
 
 
 def test_fuse_true_needs_triton():

@@ -121,7 +121,7 @@ def _reader(array: Any, mode: int, shape: tuple[int, ...]) -> Callable[[slice], 
         entries = array.values.astype(float), (array.coords[:, mode], within)
         matrix = scipy.sparse.csr_array(entries, shape=(shape[mode], cells))
         return lambda rows: matrix[rows].toarray()
-    by_sample = np.moveaxis(np.broadcast_to(array, shape), mode, 0)
+    by_sample: Any = np.moveaxis(np.broadcast_to(array, shape), mode, 0)
 
     def read(rows: slice) -> Floats:
         part = plain("x", by_sample[rows].compute()) if is_sharded(array) else by_sample[rows]

@@ -33,7 +33,7 @@ class Mixtures(NamedTuple):
     is_allowed: Mask  # whether each may be above 0
 
     def at(self, rows: Array) -> "Mixtures":
-        return Mixtures(*(part[rows] for part in self))
+        return Mixtures._make(part[rows] for part in self)
 
 
 class Minima(NamedTuple):

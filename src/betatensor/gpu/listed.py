@@ -52,9 +52,9 @@ def onto_table(
     partners: Sequence[Sequence[Array] | None],
 ) -> tuple[Array | None, Array | None, Array | None]:
     """The loss, and the products of P and Q with their partners among the other tables."""
-    model = [own.contiguous() for own in model]
-    others = [own and tuple(o.contiguous() for o in without(table, own)) for own in partners]
-    widths = [model[0].shape[1], *(own[0].shape[1] if own else 0 for own in others)]
+    model = [side.contiguous() for side in model]
+    others = [ts and tuple(t.contiguous() for t in without(table, ts)) for ts in partners]
+    widths = [model[0].shape[1], *(tables[0].shape[1] if tables else 0 for tables in others)]
     padded = [min(triton.next_power_of_2(max(width, 1)), WIDEST) for width in widths]
     count, pieces = len(cells.rows), max(1, _ENTRIES // (_CELLS * max(*padded, 8)))
     programs, chunks = triton.cdiv(count, pieces), max(1, triton.cdiv(widths[2], WIDEST))

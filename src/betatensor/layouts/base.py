@@ -117,13 +117,9 @@ class Terms(NamedTuple):
         return numerator, self.q[k].onto(k, chi2, memo)
 
     def curvature(self, k: int, blocks: Blocks, memo: Memo) -> Array | None:
-        if (own := self.curvatures.get(k)) is None:
+        if (found := self.curvatures.get(k)) is None:
             return None
-        return (
-            own.times(k, blocks, memo)
-            if k == own.model.core_block
-            else own.of_rows(k, blocks, memo)
-        )
+        return (found.times if k == found.model.core_block else found.of_rows)(k, blocks, memo)
 
 
 def divergence_for(layout: Layout, curved: bool) -> Divergence:

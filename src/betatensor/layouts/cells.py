@@ -23,10 +23,10 @@ class Field(NamedTuple):
         parts = slice(cut.leading), slice(cut.leading, None)
 
         def lookup(part: slice) -> Array | None:
-            own, full = lengths[part], cut.model.shape[part]
-            if math.prod(own) in (1, math.prod(full)):
+            stored, full = lengths[part], cut.model.shape[part]
+            if math.prod(stored) in (1, math.prod(full)):
                 return None
-            positions = np.arange(math.prod(own)).reshape(own)
+            positions = np.arange(math.prod(stored)).reshape(stored)
             return backend.adopt(np.broadcast_to(positions, full).flatten())
 
         shape = tuple(math.prod(lengths[part]) for part in parts)

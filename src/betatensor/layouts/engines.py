@@ -29,7 +29,8 @@ Result = TypeVar("Result")
 # About what it takes to load the kernels from disk and record a step.
 _REPAYING_NANOSECONDS = 6e7
 _CALLING_NANOSECONDS = 5e5  # what Python takes in each iteration, and a replay saves
-_FEWEST_ON_A_GPU = 16  # iterations; the checks and the capture of a graph take about half as long
+# Graphs and Triton's kernels have passed their tests on stand-ins, but never on a GPU.
+FUSES_ON_CUDA_BY_DEFAULT = False
 
 _failure: ContextVar[str | None] = ContextVar("failure to compile", default=None)
 
@@ -70,7 +71,7 @@ def engine_for(backend: Backend, fuse: bool | None, iterations: int, nanoseconds
     """For so many iterations, each of which would take this long in array operations."""
     check_fuse(backend, fuse)
     if fuse is None and backend.is_torch_on_cuda:  # without Triton, graphs still pay
-        fuse = iterations >= _FEWEST_ON_A_GPU and not _failure.get()
+        fuse = FUSES_ON_CUDA_BY_DEFAULT and iterations > 1 and not _failure.get()
     elif fuse is None:
         at_stake = (costs.SAVED_BY_KERNELS * nanoseconds + _CALLING_NANOSECONDS) * iterations
         fuse = at_stake >= _REPAYING_NANOSECONDS and not _obstacle(backend)
@@ -87,7 +88,8 @@ def device_costs(backend: Backend, fuse: bool | None) -> costs.Device | None:
     """None on a CPU. JAX compiles a step into few launches, as the kernels do."""
     if not backend.is_remote:
         return None
-    is_fused = backend.compiles or (fuse is not False and not _obstacle(backend))
+    is_wanted = FUSES_ON_CUDA_BY_DEFAULT if fuse is None else fuse
+    is_fused = backend.compiles or (is_wanted and not _obstacle(backend))
     return costs.FUSED_DEVICE if is_fused else costs.EAGER_DEVICE
 
 

@@ -93,9 +93,9 @@ class ListedFormula:
         if self.role == "holes":
             return powered(background, y, weights, self.with_loss)
 
-        own = powered(x, xp.asarray(y, copy=True), weights, self.with_loss)
+        listed = powered(x, xp.asarray(y, copy=True), weights, self.with_loss)
         replaced = powered(background, y, weights, self.with_loss)
-        p = own.p if replaced.p is None else own.p - replaced.p
+        p = listed.p if replaced.p is None else listed.p - replaced.p
         # Otherwise the background has all of Q.
-        q = own.q - replaced.q if self.divergence.q_depends_on_data else None
-        return Powered(p, q, own.loss - replaced.loss if self.with_loss else None)
+        q = listed.q - replaced.q if self.divergence.q_depends_on_data else None
+        return Powered(p, q, listed.loss - replaced.loss if self.with_loss else None)

@@ -117,8 +117,8 @@ class ListedCells(NamedTuple):
         backend, sampling = self.divergence.backend, self.sampling
 
         def table() -> Any:
-            own = sampling.paired_table(g, backend, blocks, memo)
-            return self.walk.table(sampling.paired, g, backend, (own,) * (g + 1), Memo())
+            paired = sampling.paired_table(g, backend, blocks, memo)
+            return self.walk.table(sampling.paired, g, backend, (paired,) * (g + 1), Memo())
 
         inputs = [blocks[k] for k in sampling.tables[g].blocks]
         return memo.get(("paired", self.role, g), inputs, table)

@@ -129,14 +129,8 @@ def _names_of_a_whole_start(init: Any, model: Model) -> Names | None:
         return None
     if (parts := decomposition_of("init", init)) is not None:
         return parts.names
-    frames = (
-        [block for block in init if hasattr(block, "columns")]
-        if isinstance(init, list | tuple)
-        else []
-    )
-    return names_in(
-        [Block.of("init", frame).axes[1] for frame in frames], model.block_shapes[0][-1]
-    )
+    frames = [Block.of("init", block) for block in init if hasattr(block, "columns")]
+    return names_in([frame.axes[1] for frame in frames], model.block_shapes[0][-1])
 
 
 def _mask(k: int, which: Any, model: Model, given: HostBlocks | None, names: Names | None) -> Mask:

@@ -55,7 +55,7 @@ def with_shapes_checked(task: Task, settings: Settings) -> Task:
             raise ValueError(
                 f"Mode {k} cannot be in simplex and in signed or unimodal. Choose one."
             )
-        if has_l1 and constraint.simplex and isinstance(settings.penalties["l1"], float):
+        if has_l1 and constraint.simplex and isinstance(settings.l1, float):
             strengths[k] = strengths[k]._replace(l1=None)  # it would add a constant
         elif has_l1 and (constraint.simplex or constraint.signed):
             raise ValueError(

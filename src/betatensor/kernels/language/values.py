@@ -1,7 +1,7 @@
 """Numbers and vectors in registers. Their operators emit LLVM IR, with NumPy's rules for types."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, TypeAlias
 
@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 from .machine import Machine
 
 Operand: TypeAlias = "Value | float"
+Operator: TypeAlias = Callable[["Value", Operand], "Value"]
 
 _FLOATS = {2: ir.HalfType(), 4: ir.FloatType(), 8: ir.DoubleType()}
 _I32 = ir.IntType(32)
@@ -53,6 +54,33 @@ class Emitter:
         signature = ir.FunctionType(result_type, [register.type for register in registers])
         function = module.globals.get(name) or ir.Function(module, signature, name)
         return self.builder.call(function, registers)
+
+
+def _arithmetic(on_floats: str, on_ints: str, swapped: bool = False) -> Operator:
+    def operator(value: "Value", other: Operand) -> "Value":
+        a, b = alike(other, value) if swapped else alike(value, other)
+        builder = a.code.builder
+        if a.dtype.kind == "f":
+            # 'contract' lets a product and a sum become one instruction, and allows nothing else.
+            result = getattr(builder, on_floats)(a.register, b.register, flags=["contract"])
+        else:
+            result = getattr(builder, on_ints)(a.register, b.register)
+        return Value(a.code, result, a.dtype)
+
+    return operator
+
+
+def _comparison(sign: str) -> Operator:
+    def operator(value: "Value", other: Operand) -> "Value":
+        a, b = alike(value, other)
+        builder = a.code.builder
+        if a.dtype.kind == "f":
+            compare = builder.fcmp_unordered if sign == "!=" else builder.fcmp_ordered
+        else:
+            compare = builder.icmp_signed if a.dtype.kind == "i" else builder.icmp_unsigned
+        return Value(a.code, compare(sign, a.register, b.register), bool)
+
+    return operator
 
 
 class Value:
@@ -102,78 +130,19 @@ class Value:
         picked = self.code.builder.shuffle_vector(self.register, second, positions(tuple(order)))
         return Value(self.code, picked, self.dtype)
 
-    def _combine(self, left: Operand, right: Operand, on_floats: str, on_ints: str) -> "Value":
-        a, b = alike(left, right)
-        builder = self.code.builder
-        if a.dtype.kind == "f":
-            # 'contract' lets a product and a sum become one instruction, and allows nothing else.
-            result = getattr(builder, on_floats)(a.register, b.register, flags=["contract"])
-        else:
-            result = getattr(builder, on_ints)(a.register, b.register)
-        return Value(self.code, result, a.dtype)
-
-    def _compare(self, sign: str, other: Operand) -> "Value":
-        a, b = alike(self, other)
-        builder = self.code.builder
-        if a.dtype.kind == "f":
-            compare = builder.fcmp_unordered if sign == "!=" else builder.fcmp_ordered
-        else:
-            compare = builder.icmp_signed if a.dtype.kind == "i" else builder.icmp_unsigned
-        return Value(self.code, compare(sign, a.register, b.register), bool)
-
-    def __add__(self, other: Operand) -> "Value":
-        return self._combine(self, other, "fadd", "add")
-
-    def __sub__(self, other: Operand) -> "Value":
-        return self._combine(self, other, "fsub", "sub")
-
-    def __rsub__(self, other: Operand) -> "Value":
-        return self._combine(other, self, "fsub", "sub")
-
-    def __mul__(self, other: Operand) -> "Value":
-        return self._combine(self, other, "fmul", "mul")
-
-    def __truediv__(self, other: Operand) -> "Value":
-        return self._combine(self, other, "fdiv", "")
-
-    def __rtruediv__(self, other: Operand) -> "Value":
-        return alike(self, other)[1] / self
-
-    def __floordiv__(self, other: Operand) -> "Value":
-        """For integers that are not negative."""
-        return self._combine(self, other, "", "udiv")
-
-    def __and__(self, other: Operand) -> "Value":
-        return self._combine(self, other, "", "and_")
-
-    def __or__(self, other: Operand) -> "Value":
-        return self._combine(self, other, "", "or_")
-
-    def __lshift__(self, other: Operand) -> "Value":
-        return self._combine(self, other, "", "shl")
+    __add__ = __radd__ = _arithmetic("fadd", "add")
+    __mul__ = __rmul__ = _arithmetic("fmul", "mul")
+    __sub__, __rsub__ = _arithmetic("fsub", "sub"), _arithmetic("fsub", "sub", swapped=True)
+    __truediv__, __rtruediv__ = _arithmetic("fdiv", ""), _arithmetic("fdiv", "", swapped=True)
+    __floordiv__ = _arithmetic("", "udiv")  # for integers that are not negative
+    __and__, __or__ = _arithmetic("", "and_"), _arithmetic("", "or_")
+    __lshift__ = _arithmetic("", "shl")
+    __lt__, __le__ = _comparison("<"), _comparison("<=")
+    __gt__, __ge__ = _comparison(">"), _comparison(">=")
+    __eq__, __ne__ = _comparison("=="), _comparison("!=")  # type: ignore[assignment]
 
     def __rshift__(self, other: Operand) -> "Value":
-        return self._combine(self, other, "", "ashr" if self.dtype.kind == "i" else "lshr")
-
-    __radd__, __rmul__ = __add__, __mul__
-
-    def __eq__(self, other: Operand) -> "Value":  # type: ignore[override]
-        return self._compare("==", other)
-
-    def __ne__(self, other: Operand) -> "Value":  # type: ignore[override]
-        return self._compare("!=", other)
-
-    def __lt__(self, other: Operand) -> "Value":
-        return self._compare("<", other)
-
-    def __le__(self, other: Operand) -> "Value":
-        return self._compare("<=", other)
-
-    def __gt__(self, other: Operand) -> "Value":
-        return self._compare(">", other)
-
-    def __ge__(self, other: Operand) -> "Value":
-        return self._compare(">=", other)
+        return _arithmetic("", "ashr" if self.dtype.kind == "i" else "lshr")(self, other)
 
     def __bool__(self) -> bool:
         raise TypeError("A traced value is unknown until its kernel runs. Use where or Code.when.")

@@ -38,7 +38,7 @@ _BLOCK_ROWS = 4  # of a matrix product
 Dtype = np.dtype[Any]
 
 
-class Call(NamedTuple):
+class LoopCall(NamedTuple):
     instruction: Int = 0
     addresses: tuple[Int, ...] = (0,) * OPERANDS
 
@@ -95,7 +95,7 @@ def play(code: Code, segment: Segment) -> None:
                 for i in code.range(0, words.length(1)):
                     for j in code.range(0, words.length(2)):
                         here = words.moved(words.moved(corner, 1, i), 2, j)
-                        code.call_at(words.at(0), Call(instruction, here))
+                        code.call_at(words.at(0), LoopCall(instruction, here))
 
 
 def cycle(code: Code, call: Cycle) -> Value:
@@ -117,7 +117,7 @@ def cycle(code: Code, call: Cycle) -> Value:
     return turns.value.astype(np.float64)
 
 
-def launch(code: Code, call: Call) -> None:
+def launch(code: Code, call: LoopCall) -> None:
     """A pass that is a single call of its kernel."""
     result, kernel, arguments, _ = call.addresses
     code.store(result, code.call_at(kernel, (arguments,)))
@@ -156,7 +156,7 @@ def _load(code: Code, address: Value, stride: Value, dtype: Dtype, lanes: int) -
     return where(stride == 0, code.load(address, dtype), code.load(address, dtype, lanes))
 
 
-def elementwise(name: str | float, dtype: Dtype, code: Code, call: Call) -> None:
+def elementwise(name: str | float, dtype: Dtype, code: Code, call: LoopCall) -> None:
     """A number in place of a name is an exponent."""
     count, formula = (
         FORMULAS[name]
@@ -178,7 +178,7 @@ def elementwise(name: str | float, dtype: Dtype, code: Code, call: Call) -> None
                 place.value += step
 
 
-def copy(to_type: Dtype, from_type: Dtype, code: Code, call: Call) -> None:
+def copy(to_type: Dtype, from_type: Dtype, code: Code, call: LoopCall) -> None:
     """With any strides, and exactly. A second argument lists the rows to take."""
     words, lanes = _Words(code, call.instruction), code.machine.step(np.float64)
     length, (to_stride, from_stride, *_) = words.length(INNER), words.strides(INNER)
@@ -229,7 +229,7 @@ class _Terms:
         return functools.reduce(operator.mul, factors)
 
 
-def reduce_across(name: str, dtype: Dtype, code: Code, call: Call) -> None:
+def reduce_across(name: str, dtype: Dtype, code: Code, call: LoopCall) -> None:
     """Each lane is an entry of the result."""
     (count, start, combine), words = REDUCTIONS[name], _Words(code, call.instruction)
     lanes, length = 2 * code.machine.step(dtype), words.length(INNER)
@@ -247,7 +247,7 @@ def reduce_across(name: str, dtype: Dtype, code: Code, call: Call) -> None:
             _store_exactly(code, result, so_far.value, length - first)
 
 
-def reduce_along(name: str, dtype: Dtype, code: Code, call: Call) -> None:
+def reduce_along(name: str, dtype: Dtype, code: Code, call: LoopCall) -> None:
     """The inner axis is the one that is reduced."""
     (count, start, combine), words = REDUCTIONS[name], _Words(code, call.instruction)
     lanes, length = 2 * code.machine.step(dtype), words.length(INNER)
@@ -267,7 +267,7 @@ def reduce_along(name: str, dtype: Dtype, code: Code, call: Call) -> None:
         code.store(result, total(vector))
 
 
-def matrix_product(dtype: Dtype, code: Code, call: Call) -> None:
+def matrix_product(dtype: Dtype, code: Code, call: LoopCall) -> None:
     """The first argument varies with the rows, and the second along the inner axis."""
     words, lanes = _Words(code, call.instruction), code.machine.lanes(dtype)
     with code.either(words.length(INNER) <= lanes) as (narrow, wide):
@@ -277,7 +277,7 @@ def matrix_product(dtype: Dtype, code: Code, call: Call) -> None:
             _multiply_in_blocks(dtype, code, call, _BLOCK_ROWS, 2 * lanes)
 
 
-def _multiply_in_blocks(dtype: Dtype, code: Code, call: Call, height: int, lanes: int) -> None:
+def _multiply_in_blocks(dtype: Dtype, code: Code, call: LoopCall, height: int, lanes: int) -> None:
     words = _Words(code, call.instruction)
     rows, length = words.length(ROWS), words.length(INNER)
     terms, (_, left_step, right_step, _) = words.length(SUMMED), words.strides(SUMMED)

@@ -108,12 +108,12 @@ class Player:
         self._present: list[Any] = [_UNKNOWN] * (1 + len(program.arguments))  # in the arena
 
         self._table = table = program.table.copy()
-        kernels = (compiled(loop[0], loop[1:], loops.Call()) for loop in program.loops)  # type: ignore[arg-type]
+        kernels = (compiled(loop[0], loop[1:], loops.LoopCall()) for loop in program.loops)  # type: ignore[arg-type]
         table[:, 0] = np.array([0, *map(self._memory.kernel, kernels)])[table[:, 0]]
         addresses = self._memory.within(self._arena, program.reaches, loops.SLACK)
         table[:, loops.ADDRESSES : loops.STRIDES] = addresses
         self._first = self._memory.packed(table, np.int64, table.shape)
-        self._launch = self._memory.kernel(compiled(loops.launch, (), loops.Call()))
+        self._launch = self._memory.kernel(compiled(loops.launch, (), loops.LoopCall()))
         self._stages: list[Callable[[], object]] = []
         self._data_copies: list[Any] | None = None
         self.data_bytes = 0

@@ -1,7 +1,7 @@
 """An array whose operators record what they would compute."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,10 @@ from .operations import converted, copied, copy_into, elementwise
 from .products import contracted
 from .tape import Unrecordable, current
 from .views import Shape, View
+
+
+def _operator(name: str, swapped: bool = False) -> Callable[["Symbol", Any], "Symbol"]:
+    return lambda a, b: apply(name, b, a) if swapped else apply(name, a, b)
 
 
 class Symbol:
@@ -75,23 +79,13 @@ class Symbol:
     def __setitem__(self, key: Any, values: Any) -> None:
         copy_into(view_of(self[key]), view_of(values, self.dtype))
 
-    def __add__(self, other: Any) -> "Symbol":
-        return apply("add", self, other)
-
-    def __sub__(self, other: Any) -> "Symbol":
-        return apply("subtract", self, other)
-
-    def __rsub__(self, other: Any) -> "Symbol":
-        return apply("subtract", other, self)
-
-    def __mul__(self, other: Any) -> "Symbol":
-        return apply("multiply", self, other)
-
-    def __truediv__(self, other: Any) -> "Symbol":
-        return apply("divide", self, other)
-
-    def __rtruediv__(self, other: Any) -> "Symbol":
-        return apply("divide", other, self)
+    __add__ = __radd__ = _operator("add")
+    __mul__ = __rmul__ = __and__ = __rand__ = _operator("multiply")
+    __sub__, __rsub__ = _operator("subtract"), _operator("subtract", swapped=True)
+    __truediv__, __rtruediv__ = _operator("divide"), _operator("divide", swapped=True)
+    __lt__, __gt__ = _operator("less"), _operator("less", swapped=True)
+    __le__, __ge__ = _operator("less_equal"), _operator("less_equal", swapped=True)
+    __or__ = __ror__ = _operator("maximum")
 
     def __neg__(self) -> "Symbol":
         return self * -1.0
@@ -102,29 +96,11 @@ class Symbol:
             return apply("exp", exponent * apply("log", self))
         return apply(float(exponent), self)
 
-    def __lt__(self, other: Any) -> "Symbol":
-        return apply("less", self, other)
-
-    def __le__(self, other: Any) -> "Symbol":
-        return apply("less_equal", self, other)
-
-    def __gt__(self, other: Any) -> "Symbol":
-        return apply("less", other, self)
-
-    def __ge__(self, other: Any) -> "Symbol":
-        return apply("less_equal", other, self)
-
     def __eq__(self, other: Any) -> "Symbol":  # type: ignore[override]
         return (self <= other) & (self >= other)
 
     def __invert__(self) -> "Symbol":
         return 1.0 - self
-
-    def __or__(self, other: Any) -> "Symbol":
-        return apply("maximum", self, other)
-
-    __radd__, __ror__ = __add__, __or__
-    __rmul__ = __and__ = __rand__ = __mul__
 
     def __matmul__(self, other: "Symbol") -> "Symbol":
         if max(self.ndim, other.ndim) > 2:

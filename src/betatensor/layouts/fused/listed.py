@@ -77,11 +77,11 @@ class FusedListedWalk(NamedTuple):
         )
         total = backend.launch(LISTED, listed_pass)
 
-        p, q = (own[:count] if job.is_reused and own is not None else None for own in vectors)
+        p, q = (v[:count] if job.is_reused and v is not None else None for v in vectors)
         powered = job.known or Powered(p, q, total if job.formula.with_loss else None)
         products = (
-            partners and [nest.unpadded(g, own[g]) for g in job.wanted]
-            for nest, partners, own in zip(nests, job.partners, sums, strict=True)
+            partners and [nest.unpadded(g, by_table[g]) for g in job.wanted]
+            for nest, partners, by_table in zip(nests, job.partners, sums, strict=True)
         )
         return Contracted(powered, PQ(*products))
 
