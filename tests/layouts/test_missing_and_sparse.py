@@ -23,16 +23,14 @@ MASK = np.random.default_rng(4).random(SHAPE) < 0.75
 
 
 @pytest.mark.parametrize("layout", ["dense", "sparse"])
-def test_values_under_the_mask_do_not_matter(decompose, layout, pytestconfig):
+def test_values_under_the_mask_do_not_matter(decompose, layout):
     x = positive().astype(np.float32)
     fits = [
         decompose(np.where(MASK, x, np.float32(junk)), mask=MASK, layout=layout, beta=0.5)
         for junk in (0, 1e30, -1, np.inf, np.nan)
     ]
-    # CUDA adds up listed cells in no fixed order.
-    repeats = layout == "dense" or "cuda" not in (pytestconfig.getoption("--device") or "")
     for fit in fits[1:]:
-        assert_blocks(fit, fits[0].blocks, rtol=0 if repeats else 1e-3)
+        assert_blocks(fit, fits[0].blocks, rtol=0)
     expected = oracle.loss(x, oracle.model_of(fits[0]), 0.5, MASK)
     assert fits[0].loss == pytest.approx(expected, rel=1e-5)
     assert fits[0].mean_loss == pytest.approx(expected / MASK.sum(), rel=1e-5)
