@@ -69,12 +69,19 @@ def hurry_xla():
         os.environ["XLA_FLAGS"] = flags
 
 
+@pytest.fixture
+def prices_of_a_cpu(monkeypatch):
+    """`method="auto"` then chooses on a device as on the host, so their fits can be compared."""
+    monkeypatch.setattr("betatensor.problem.problem.device_costs", lambda *_: None)
+
+
 @pytest.fixture(autouse=True)
-def device_as_chosen(pytestconfig, monkeypatch):
+def device_as_chosen(request, pytestconfig, monkeypatch):
     """Make `--device` the default of torch's and JAX's fits. A test may still name another."""
     chosen = pytestconfig.getoption("--device")
     if not chosen:
         return
+    request.getfixturevalue("prices_of_a_cpu")
     for name in set(backends_under_test(pytestconfig)) - {"numpy"}:
         library = backend_class(name)
 

@@ -10,7 +10,7 @@ from cases import assert_same_fit, counts, listed, planted, positive
 
 import betatensor as bt
 
-pytestmark = pytest.mark.only("torch")
+pytestmark = [pytest.mark.only("torch"), pytest.mark.usefixtures("prices_of_a_cpu")]
 
 ON_MPS = {"backend": "torch", "device": "mps"}
 SHORT = {"seed": 0, "max_iter": 4, "tol": 0}

@@ -15,6 +15,8 @@ from betatensor.layouts import building
 SHAPE = (60, 50, 40)
 CELLS = np.prod(SHAPE)
 LITTLE = CELLS // 2  # bytes: the blocks and the summaries, but not one byte for each cell
+pytestmark = pytest.mark.usefixtures("prices_of_a_cpu")
+
 SHORT = {"seed": 0, "max_iter": 3}
 
 

@@ -6,6 +6,7 @@ import pytest
 from cases import assert_blocks, assert_same_fit, counts, listed, positive, start_for
 
 import betatensor as bt
+from betatensor.layouts import engines
 from betatensor.model import Model
 from betatensor.model.sampling import Sampling
 
@@ -137,7 +138,8 @@ def test_a_fit_repeats_bit_for_bit(form):
     assert_same_fit(fused(bt.cp, x, 2, **options), fused(bt.cp, x, 2, **options), rtol=0)
 
 
-def test_auto_takes_newton_where_launches_cost_more_than_its_hessians():
+def test_auto_takes_newton_where_launches_cost_more_than_its_hessians(monkeypatch):
+    monkeypatch.setattr("betatensor.problem.problem.device_costs", engines.device_costs)
     x, options = counts((60, 50), 2.0), {"seed": 0, "max_iter": 1}
     assert bt.cp(x, 20, **options).method == "jcomm"
     assert fused(bt.cp, x, 20, **options).method == "newton"

@@ -150,7 +150,7 @@ def test_jax_has_no_kernels():
 @pytest.mark.only("torch")
 def test_torch_has_kernels_on_the_cpu_alone(monkeypatch):
     torch, read = pytest.importorskip("torch"), []
-    with pytest.raises(ValueError, match="the device is meta"):
+    with pytest.raises(ValueError, match="not on meta"):
         bt.cp(positive(), 2, backend="torch", device="meta", fuse=True)
     from betatensor.kernels.running.memory import Memory
 

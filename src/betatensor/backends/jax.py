@@ -78,10 +78,8 @@ class JaxBackend(Backend):
         return meshes.is_mesh(self.device) or self.device.platform != "cpu"
 
     @property
-    def tile_cells(self) -> int:
-        if self.device is None or self.first_device.platform == "cpu":
-            return self._cached_cells
-        return self._remote_tile_cells
+    def is_accelerator(self) -> bool:
+        return self.device is not None and self.first_device.platform != "cpu"
 
     @property
     def _cached_cells(self) -> int:

@@ -88,13 +88,17 @@ class Placement:
         return False
 
     @property
+    def is_accelerator(self) -> bool:
+        return self.is_remote
+
+    @property
     def is_torch_on_cuda(self) -> bool:
         return False
 
     @property
     def tile_cells(self) -> int:
         """How many cells to work on at once."""
-        return self._remote_tile_cells if self.is_remote else self._cached_cells
+        return self._remote_tile_cells if self.is_accelerator else self._cached_cells
 
     @property
     def _cached_cells(self) -> int:

@@ -86,7 +86,7 @@ def engine_for(backend: Backend, fuse: bool | None, iterations: int, nanoseconds
 
 def device_costs(backend: Backend, fuse: bool | None) -> costs.Device | None:
     """None on a CPU. JAX compiles a step into few launches, as the kernels do."""
-    if not backend.is_remote:
+    if not backend.is_accelerator:
         return None
     is_wanted = FUSES_ON_CUDA_BY_DEFAULT if fuse is None else fuse
     is_fused = backend.compiles or (is_wanted and not _obstacle(backend))
