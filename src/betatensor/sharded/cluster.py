@@ -24,8 +24,7 @@ def client_of(array: Any) -> Any:
 
 def memory_of_workers(client: Any) -> float:
     """The sum of their limits, in bytes, once there is a worker."""
-    limits = _memory_limits(client)
-    if not limits:
+    if not _memory_limits(client):
         # An adaptive cluster starts a worker only for a task, so waiting alone would never end.
         errand = client.submit(int, pure=False)
         try:
@@ -36,8 +35,7 @@ def memory_of_workers(client: Any) -> float:
                 "is waiting for one. Start workers, or interrupt the fit."
             )
             errand.result()
-        limits = _memory_limits(client)
-    return sum(limits)
+    return sum(_memory_limits(client))
 
 
 def _memory_limits(client: Any) -> list[float]:

@@ -8,7 +8,6 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 import dask
-import dask.array
 import numpy as np
 
 from ..backends import Array, Blocks
@@ -35,7 +34,7 @@ class ShardedData(NamedTuple):
         return block
 
     def pass_of(self, k: int, curved: bool = False) -> Hashable:
-        return tuple(own[k, curved] for own in self.passes)
+        return tuple(of_shard[k, curved] for of_shard in self.passes)
 
     def make_pass(self, request: Request, memo: Memo) -> Products:
         tasks = []
@@ -68,9 +67,8 @@ class _RemoteProducts:
     @property
     def loss(self) -> Array | None:
         if self._with_loss and self._loss is None:
-            self._loss = summed([task(worker.loss, products) for products in self._products])[
-                "loss"
-            ]
+            losses = [task(worker.loss, products) for products in self._products]
+            self._loss = summed(losses)["loss"]
         return self._loss
 
     def onto(self, k: int, chi1: Blocks, chi2: Blocks | None, memo: Memo) -> tuple[Array, Array]:

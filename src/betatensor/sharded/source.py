@@ -1,11 +1,11 @@
-"""The chunks of a Dask array: their survey, and the layouts built from them."""
+"""The chunks of a Dask array: their survey, and the layouts and unfoldings built from them."""
 
 import dataclasses
 import itertools
 import math
 import sys
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import dask
 import dask.array
@@ -19,11 +19,12 @@ from ..layouts.building import Plan
 from ..layouts.engines import Engine
 from ..model import costs
 from ..model.cut import plan_cut
+from ..problem.blocks import Floats
 from ..sparse_tensor import SparseTensor
 from . import worker
 from .cluster import client_of, memory_of_workers, sent_once
 from .layout import Box, ShardedData
-from .tasks import Task, compute, task
+from .tasks import Task, compute, summed, task
 
 _MEMORY_SHARE = 0.5  # of the workers' limits; from 0.6 they spill to disk
 
@@ -40,7 +41,7 @@ class ShardedSource:
         # The workers run many tasks at once, so a task takes one thread unless told otherwise.
         self._threads = threads or 1
         self._resident = False
-        self._boxes, self._chunks, self._inputs = chunk_tasks(source)
+        self._boxes, self._chunks, self._inputs = _chunk_tasks(source)
         self._keep_chunks_if_they_fit()
         try:
             self._surveys = compute([task(worker.survey, c, layout=layout) for c in self._chunks])
@@ -93,6 +94,21 @@ class ShardedSource:
         return layout, (_FusedOnWorkers if is_fused else Engine)(plan.engine.backend)
 
 
+class ShardedUnfolding:
+    """As `inputs.fibres.Unfolding`, on chunks that hold whole fibres."""
+
+    def __init__(self, source: Source, mode: int, mean: float) -> None:
+        self._mode, self._mean, self.rows = mode, mean, source.shape[mode]
+        chunks = {m: -1 if m == mode else "auto" for m in range(len(source.shape))}
+        source = dataclasses.replace(source, values=source.values.rechunk(chunks))
+        _, self._chunks, self._inputs = _chunk_tasks(source)
+
+    def total(self, term: Callable[[Any], Floats], columns: int) -> Floats:
+        settings = {"mode": self._mode, "mean": self._mean, "term": term, "columns": columns}
+        terms = [task(worker.unfolded, chunk, **settings) for chunk in self._chunks]
+        return summed(terms)["total"]
+
+
 def _fits_on_workers(source: Source) -> bool:
     client = client_of(source.values)
     if client is None:
@@ -115,18 +131,17 @@ def _check_all_weights(weights: Any) -> None:
         Source.of(np.ones(2), cell_weights=extremes)
 
 
-class Chunks(NamedTuple):
-    boxes: list[Box]
-    tasks: Sequence[Task]  # each gives the values, mask and weights in its box
-    inputs: Sequence[Any]  # the workers hold what was sent to them only as long as these live
+def _chunk_tasks(source: Source) -> tuple[list[Box], Sequence[Task], Sequence[Any]]:
+    """The boxes, a task for the values, mask and weights in each, and the arrays behind them.
 
-
-def chunk_tasks(source: Source) -> Chunks:
+    The workers hold what was sent to them only as long as those arrays live.
+    """
     x = source.values
     mask = _chunked_like(x, "mask", source.mask)
     weights = _chunked_like(x, "cell_weights", source.weights)
     inputs = [None if array is None else sent_once(array) for array in (x, mask, weights)]
-    grids = [np.broadcast_to(_delayed_blocks(array), x.numblocks) for array in inputs]
+    delayed: Any = [None if array is None else array.to_delayed() for array in inputs]
+    grids = [np.broadcast_to(blocks, x.numblocks) for blocks in delayed]
     edges = [list(itertools.accumulate(lengths, initial=0)) for lengths in x.chunks]
     boxes, tasks = [], []
     for index in np.ndindex(*x.numblocks):
@@ -134,11 +149,7 @@ def chunk_tasks(source: Source) -> Chunks:
         if all(span.stop > span.start for span in box):
             boxes.append(box)
             tasks.append(task(worker.chunk, *(grid[index] for grid in grids)))
-    return Chunks(boxes, tasks, inputs)
-
-
-def _delayed_blocks(array: Any) -> Any:
-    return None if array is None else array.to_delayed()
+    return boxes, tasks, inputs
 
 
 def _chunked_like(x: Any, name: str, array: Any) -> Any:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import dask
-import dask.array
 
 Task = Any  # a dask.delayed value
 Sums = dict[Hashable, Any]

@@ -72,7 +72,7 @@ def _tilted(source: Source) -> Source:
 def _unfolded(source: Source, mode: int, mean: float) -> _Unfolded:
     if not source.is_sharded:
         return Unfolding(source, mode, mean)
-    from ...sharded.unfolding import ShardedUnfolding  # imports Dask
+    from ...sharded.source import ShardedUnfolding  # imports Dask
 
     return ShardedUnfolding(source, mode, mean)
 
