@@ -41,6 +41,14 @@ def test_sparse_data_stays_sparse(kind, backend, monkeypatch, rng):
     assert np.all(np.diff(result.train_loss) < 0)
 
 
+def test_the_container_does_not_decide_the_rank_of_overdispersed_counts(rng):
+    means = rng.gamma(0.7, size=(150, 3)) @ rng.gamma(0.7, size=(3, 80))
+    x = rng.poisson(means * rng.gamma(1, size=means.shape))
+    dense, sparse = (bt.select_rank(form, range(1, 7), seed=0) for form in (x, listed(x)))
+    assert dense.best_rank == sparse.best_rank == 3
+    np.testing.assert_allclose(sparse.held_out_loss, dense.held_out_loss, rtol=1e-2)
+
+
 @pytest.mark.parametrize("value", [1, 0.5])
 def test_a_huge_shape(value, rng):
     x = bt.SparseTensor(rng.integers(10**4, size=(200, 5)), np.full(200, value), (10**4,) * 5)
@@ -234,6 +242,13 @@ class TestGivenCells:
         held[3] = True
         with pytest.raises(ValueError, match="slice 3 of mode 0"):
             bt.select_rank(self.X, [1], holdout=held, seed=0)
+
+    @pytest.mark.parametrize("form", [np.asarray, listed])
+    def test_whole_samples_are_refused(self, form):
+        samples = np.isin(np.arange(6), [2, 4]).reshape(6, 1, 1)
+        for held in (samples, form(samples & self.ALL)):
+            with pytest.raises(ValueError, match="every observed cell of slice 2 of mode 0"):
+                bt.select_rank(form(self.X), [1, 2], holdout=held, seed=0)
 
 
 class TestRuns:

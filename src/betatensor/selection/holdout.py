@@ -9,7 +9,7 @@ import numpy as np
 
 from ..backends import beside, is_remote
 from ..extras import require
-from ..inputs.listing import Listing, listing_of
+from ..inputs.listing import listing_of
 from ..inputs.source import Source, values_at
 from ..problem.dataset import Dataset
 from ..sparse_tensor import SparseTensor
@@ -29,11 +29,18 @@ _TOO_SMALL = "x has too few observed cells to hold some out. Change holdout, or 
 
 def split(source: Source, holdout: Any, rng: np.random.Generator) -> Split:
     """`holdout` is as `checked_holdout` gives it."""
-    if isinstance(holdout, float):
-        return _split_at_random(source, holdout, rng)
+    if any(isinstance(selector, SparseTensor) for selector in (source.mask, source.weights)):
+        return _hide_listed(source, holdout, rng)
     if isinstance(holdout, Mapping):
-        return _hide_runs(source, holdout, rng)
-    return _hide_given(source, holdout)
+        return _hide_dense(source, Runs.drawn(holdout, source.shape, rng).mask_for(source, holdout))
+    if isinstance(holdout, SparseTensor):
+        return _hide_sparse(source, holdout)
+    if not isinstance(holdout, float):
+        return _hide_dense(source, holdout)
+    # Cells, and never the events of a count: that would leak any noise beyond Poisson's.
+    if source.is_listed and math.prod(source.shape) > _MOST_CELLS_OF_A_MASK:
+        return _punch_holes(source, holdout, rng)
+    return _hide_dense(source, _random_cells(source, holdout, rng))
 
 
 def without_empty_slices(test: Source, whole: Dataset, train: Dataset, is_given: bool) -> Source:
@@ -55,53 +62,22 @@ def without_empty_slices(test: Source, whole: Dataset, train: Dataset, is_given:
     return test
 
 
-def _hide_runs(source: Source, lengths: Mapping[int, int], rng: np.random.Generator) -> Split:
-    runs = Runs.drawn(lengths, source.shape, rng)
-    if _lists_observed_cells(source):
-        coords = listing_of(source).coords
-        return _hide_listed(source, coords, runs.at(coords))
-    return _hide_dense(source, runs.mask_for(source, lengths))
-
-
-def _hide_given(source: Source, held: Any) -> Split:
-    if _lists_observed_cells(source):
-        coords = listing_of(source).coords
-        return _hide_listed(source, coords, values_at(held, coords))
-    if not isinstance(held, SparseTensor):
-        return _hide_dense(source, held)
-    # Sparse data has no mask for all cells but some, so those become NaN.
+def _hide_sparse(source: Source, held: SparseTensor) -> Split:
     x, coords = source.values, held.coords[held.values]
     kept = ~values_at(held, x.coords)
-    values = np.concatenate([x.values[kept], np.full(len(coords), np.nan)])
-    train = SparseTensor(np.concatenate([x.coords[kept], coords]), values, source.shape)
+    train = _with_holes(source, x.coords[kept], x.values[kept], coords)
     coords = coords if source.mask is None else coords[values_at(source.mask, coords)]
-    return Split(replace(source, values=train), [replace(source, mask=_mask_of(coords, source))])
+    return Split(train, [replace(source, mask=_mask_of(coords, source))])
 
 
-def _lists_observed_cells(source: Source) -> bool:
-    return any(isinstance(a, SparseTensor) for a in (source.mask, source.weights))
-
-
-def _split_at_random(source: Source, share: float, rng: np.random.Generator) -> Split:
-    """Cells, and never the events of a count: that would leak any noise beyond Poisson's."""
-    if _lists_observed_cells(source):
-        coords = listing_of(source).coords
-        return _hide_listed(source, coords, rng.random(len(coords)) < share)
-    if source.is_listed and math.prod(source.shape) > _MOST_CELLS_OF_A_MASK:
-        return _punch_holes(source, listing_of(source), share, rng)
-    return _hide_cells(source, share, rng)
-
-
-def _hide_cells(source: Source, share: float, rng: np.random.Generator) -> Split:
-    x, levels = source.values, 2**16
+def _random_cells(source: Source, share: float, rng: np.random.Generator) -> Any:
     if source.is_sharded:
         generator = require("dask.array", "dask").random.default_rng(int(rng.integers(2**32)))
-        held = generator.random(x.shape, chunks=x.chunks) < share
-    else:
-        held = rng.integers(levels, size=source.shape, dtype=np.uint16) < share * levels
-        if held.all() or not held.any():
-            raise ValueError(_TOO_SMALL)
-    return _hide_dense(source, held)
+        return generator.random(source.shape, chunks=source.values.chunks) < share
+    held = rng.integers(2**16, size=source.shape, dtype=np.uint16) < share * 2**16
+    if held.all() or not held.any():
+        raise ValueError(_TOO_SMALL)
+    return held
 
 
 def _hide_dense(source: Source, held: Any) -> Split:
@@ -111,16 +87,24 @@ def _hide_dense(source: Source, held: Any) -> Split:
         return Split(source.observing(~held), [source.observing(held)])
 
 
-def _hide_listed(source: Source, coords: Any, chosen: Any) -> Split:
+def _hide_listed(source: Source, holdout: Any, rng: np.random.Generator) -> Split:
+    """For data whose mask or weights list the observed cells."""
+    coords = listing_of(source).coords
+    if isinstance(holdout, float):
+        chosen = rng.random(len(coords)) < holdout
+    elif isinstance(holdout, Mapping):
+        chosen = Runs.drawn(holdout, source.shape, rng).at(coords)
+    else:
+        chosen = values_at(holdout, coords)
     if chosen.all() or not chosen.any():
         raise ValueError(_TOO_SMALL)
     kept, held = _mask_of(coords[~chosen], source), _mask_of(coords[chosen], source)
     return Split(replace(source, mask=kept), [replace(source, mask=held)])
 
 
-def _punch_holes(source: Source, listing: Listing, share: float, rng: np.random.Generator) -> Split:
+def _punch_holes(source: Source, share: float, rng: np.random.Generator) -> Split:
     """Hide a share of the nonzeros and a sample of the zeros; each stands for all of its kind."""
-    shape = source.shape
+    shape, listing = source.shape, listing_of(source)
     cells, known = math.prod(shape), ~np.isnan(listing.values)
     chosen = known & (rng.random(len(known)) < share)
     if not chosen.any():
@@ -134,16 +118,18 @@ def _punch_holes(source: Source, listing: Listing, share: float, rng: np.random.
     # Fewer zeros than nonzeros are hidden, which would shrink the model by this factor.
     zero_share = -math.expm1(-int(draws) / cells)
     values = np.where(chosen, np.nan, listing.values * ((1 - zero_share) / (1 - share)))
-    train = SparseTensor(
-        np.concatenate([listing.coords, zeros]),
-        np.concatenate([values, np.full(len(zeros), np.nan)]),
-        shape,
-    )
+    train = _with_holes(source, listing.coords, values, zeros)
     strata = [(listing.coords[chosen], share)]
     if len(zeros):
         strata.append((zeros, zero_share))
     tests = [replace(source, mask=_mask_of(coords, source)) for coords, _ in strata]
-    return Split(replace(source, values=train), tests, [len(c) / rate for c, rate in strata])
+    return Split(train, tests, [len(c) / rate for c, rate in strata])
+
+
+def _with_holes(source: Source, coords: Any, values: Any, holes: Any) -> Source:
+    """Sparse data has no mask for all cells but some, so those become NaN."""
+    coords, values = np.concatenate([coords, holes]), np.append(values, np.full(len(holes), np.nan))
+    return replace(source, values=SparseTensor(coords, values, source.shape))
 
 
 def _mask_of(coords: Any, source: Source) -> SparseTensor:

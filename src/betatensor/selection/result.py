@@ -94,9 +94,9 @@ class RankSelection:
             line += f"  {_shown(self.stability[k], '.3f'):>9}"
             if has_cores:
                 line += f"  {_shown(self.core_consistency[k], '.4g'):>16}"
-            own = [mark for mark, marked in marks.items() if marked == rank]
-            own += [] if self.converged[k] else ["not converged"]
-            lines.append(f"{line}  {', '.join(own)}".rstrip())
+            notes = [mark for mark, marked in marks.items() if marked == rank]
+            notes += [] if self.converged[k] else ["not converged"]
+            lines.append(f"{line}  {', '.join(notes)}".rstrip())
         if not self.converged.all():
             lines.append(
                 "The loss of a fit that has not converged may be too high. Raise max_iter."
