@@ -2,6 +2,8 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,41 +26,34 @@ _FEWEST_SAMPLES = 10  # to halve
 _OVERDISPERSED, _ROUGH_TOL = 1.5, 1e-4
 
 
-@dataclasses.dataclass(frozen=True)
-class Counts:
-    """Each cell, redrawn from a Poisson distribution around it."""
-
-    seed: int
-
-    def __call__(self, source: Source) -> Source:
-        values = source.values
-        if isinstance(values, SparseTensor):
-            values = on_cells_of(values, self._redrawn(values.values))
-        elif source.is_sharded:
-            values = values.map_blocks(
-                _chunk_redrawn, seed=self.seed, meta=np.empty((0,) * values.ndim)
-            )
-        else:
-            values = self._redrawn(values)
-        return dataclasses.replace(source, values=values, copies=Copies())
-
-    def _redrawn(self, values: NDArray[Any], *place: int) -> NDArray[Any]:
-        # Hidden cells may hold anything.
-        is_count = (values >= 0) & (values < np.float64(_LARGEST_COUNT))
-        drawn = np.random.default_rng([self.seed, *place]).poisson(np.where(is_count, values, 0))
-        return np.where(is_count, drawn, values).astype(np.float64)
+def _with_counts_redrawn(source: Source, seed: int) -> Source:
+    values = source.values
+    if isinstance(values, SparseTensor):
+        values = on_cells_of(values, _redrawn(values.values, seed))
+    elif source.is_sharded:
+        values = values.map_blocks(_chunk_redrawn, seed=seed, meta=np.empty((0,) * values.ndim))
+    else:
+        values = _redrawn(values, seed)
+    return dataclasses.replace(source, values=values, copies=Copies())
 
 
 def _chunk_redrawn(chunk: Any, seed: int, block_id: Any = None) -> NDArray[Any]:
     values = Source.of(chunk).densified().values if chunk.size else np.zeros(chunk.shape)
-    return Counts(seed)._redrawn(values, *block_id)
+    return _redrawn(values, seed, *block_id)
+
+
+def _redrawn(values: NDArray[Any], *seeds: int) -> NDArray[Any]:
+    """Each cell from a Poisson distribution around it. Hidden cells may hold anything."""
+    is_count = (values >= 0) & (values < np.float64(_LARGEST_COUNT))
+    drawn = np.random.default_rng(seeds).poisson(np.where(is_count, values, 0))
+    return np.where(is_count, drawn, values).astype(np.float64)
 
 
 class Resample(NamedTuple):
     """As `Start` has them."""
 
     slices: Slices | None = None
-    redraw: Counts | None = None
+    redraw: Callable[[Source], Source] | None = None
 
 
 def resamples_for(
@@ -71,7 +66,8 @@ def resamples_for(
     if resample == "counts":
         if obstacle := _obstacle_to_counts(dataset):
             raise ValueError(f"resample='counts' {obstacle}. Use resample='halves'.")
-        return [Resample(redraw=Counts(int(seed))) for seed in rng.integers(2**63, size=count)]
+        seeds = rng.integers(2**63, size=count).tolist()
+        return [Resample(redraw=partial(_with_counts_redrawn, seed=seed)) for seed in seeds]
     if length < 2:
         raise ValueError(
             f"resample={resample!r} needs at least 2 samples, but mode {mode} has length 1. "
@@ -97,13 +93,12 @@ def _in_runs(length: int, block: int, rng: np.random.Generator) -> NDArray[np.in
 
 def suitable(dataset: Dataset, largest: Task, mode: int) -> str | None:
     """Redrawn counts keep every sample, but understate any noise beyond Poisson's."""
-    settings, can_halve = dataset.settings, dataset.source.shape[mode] >= _FEWEST_SAMPLES
-    is_poisson_loss = (settings.alpha, settings.beta) == (1, 1) and dataset.source.weights is None
-    if can_halve and not is_poisson_loss:
+    if dataset.source.shape[mode] < _FEWEST_SAMPLES:
+        return None if _obstacle_to_counts(dataset) else "counts"
+    loss = dataset.settings.alpha, dataset.settings.beta
+    if loss != (1, 1) or dataset.source.weights is not None or _obstacle_to_counts(dataset):
         return "halves"
-    if _obstacle_to_counts(dataset):
-        return "halves" if can_halve else None
-    return "halves" if can_halve and _dispersion(dataset, largest) > _OVERDISPERSED else "counts"
+    return "halves" if _dispersion(dataset, largest) > _OVERDISPERSED else "counts"
 
 
 def _dispersion(dataset: Dataset, task: Task) -> float:
