@@ -13,10 +13,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from .api import cp, tucker
 from .backends import Array, to_numpy
+from .diagnostics.losses import mean_loss
 from .extras import require
 from .fit import Fit
+from .fit.other_data import measured
 from .inputs.containers import is_masked_array, unpack
-from .labels import Labels, labels_of
 from .options import OPTIONS, with_help_for
 
 require("sklearn", "sklearn")
@@ -79,7 +80,7 @@ class _Transformer(_Parameters, ClassNamePrefixFeaturesOutMixin, TransformerMixi
                 f"X has {rows.shape[1]} columns, but transform gives {self._n_features_out} "
                 "features. Pass an array like the result of transform."
             )
-        return np.array(to_numpy(_with_first_factor(self.fit_, rows, labels=None).reconstruct()))
+        return np.array(to_numpy(_with_first_factor(self.fit_, rows).reconstruct()))
 
     def score(self, X: Any, y: Any = None) -> float:
         """Return minus the mean divergence of `X` from its reconstruction, per observed cell.
@@ -90,8 +91,8 @@ class _Transformer(_Parameters, ClassNamePrefixFeaturesOutMixin, TransformerMixi
         """
         check_is_fitted(self)
         data = self._checked(X, reset=False)
-        rows = self._first_factor(data)
-        return -_with_first_factor(self.fit_, rows, _labels_for(self.fit_, data)).score(data)
+        fit = _with_first_factor(self.fit_, self._first_factor(data))
+        return -measured(mean_loss, fit, data, {}, along=0)
 
     def __sklearn_clone__(self) -> Self:
         """An executor cannot be copied, so clones share it."""
@@ -266,19 +267,10 @@ def _has_redundant_features(fit: Fit) -> bool:
     return rank > math.prod(map(min, others, fit.shape[1:]))
 
 
-def _labels_for(fit: Fit, data: Any) -> Labels | None:
-    """The labels of `fit`, with those of the samples in `data`."""
-    given = labels_of(unpack("X", data).axes)
-    if not (given and fit.labels):
-        return None
-    samples = next(iter(fit.labels))
-    return fit.labels | {samples: given.get(samples, next(iter(given.values())))}
-
-
-def _with_first_factor(fit: Fit, rows: NDArray[Any], labels: Labels | None) -> Fit:
-    """The fitted model, for other samples."""
+def _with_first_factor(fit: Fit, rows: NDArray[Any]) -> Fit:
+    """The fitted model, for other samples. It still has the labels of the old ones."""
     parts = list(fit._parts)
     with fit._session() as backend:
         parts[fit._model.factor_blocks[0]] = backend.floats(rows)
     model = fit._model.resized((len(rows), *fit.shape[1:]))
-    return dataclasses.replace(fit, labels=labels, _model=model, _parts=tuple(parts))
+    return dataclasses.replace(fit, _model=model, _parts=tuple(parts))

@@ -24,6 +24,19 @@ def test_amounts_are_each_components_sum_over_a_slice(backend):
     assert all(isinstance(name, str) for name in fit.amounts().columns)
 
 
+def test_shares_are_refused_only_where_amounts_cancel():
+    def fit_of(scores):
+        start = [np.array(scores), positive((4, 2))]
+        return bt.cp(start[0] @ start[1].T, 2, beta=2, signed=0, init=start, max_iter=0)
+
+    shares = fit_of([[1.0, 0.5], [2, 1], [1, 3]]).amounts(shares=True)
+    np.testing.assert_allclose(shares.sum(axis=1), 1)
+    signed = fit_of([[1.0, -0.9], [2, 1], [1, 3]])
+    assert signed.amounts().iloc[0, 1] < 0
+    with pytest.raises(ValueError, match="negative ones, which cancel"):
+        signed.amounts(shares=True)
+
+
 def test_shares_can_be_saved_in_an_anndata(tmp_path):
     anndata = pytest.importorskip("anndata")
     cells = anndata.AnnData(

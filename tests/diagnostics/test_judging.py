@@ -145,7 +145,7 @@ def test_the_share_explained_at_any_scale():
 
 
 def test_core_consistency_needs_a_cp_fit():
-    with pytest.raises(ValueError, match="needs a CP fit"):
+    with pytest.raises(ValueError, match="needs a CP model"):
         bt.core_consistency(bt.tucker(positive(), 2, max_iter=0), positive())
     with pytest.raises(TypeError, match="fit must be a Fit, not ndarray"):
         bt.core_consistency(positive(), bt.cp(positive(), 2, max_iter=0))

@@ -174,3 +174,9 @@ def test_a_cell_that_the_fixed_blocks_cannot_model_does_not_steer(model, form):
 def test_slices_of_zeros_transform_to_zeros(model, beta):
     fit = getattr(bt, model)(positive(), 2, beta=beta, dtype="float32", seed=0, max_iter=5)
     np.testing.assert_array_equal(fit.transform(0 * positive()[:2], tol=0), np.zeros((2, 2)))
+
+
+def test_leverages_of_a_signed_factor_with_a_negative_column():
+    a, b = positive((6, 2)) * [1, -9], positive((4, 2))
+    fit = bt.cp(a @ b.T, 2, beta=2, signed=0, init=[a, b], max_iter=0)
+    np.testing.assert_allclose(fit.leverages(0), np.diag(a @ np.linalg.pinv(a)))

@@ -80,12 +80,12 @@ def test_core_shows_planted_interactions():
     core[0, 0, 0], core[1, 1, 0], core[0, 2, 1] = 5, 3, 2
     blocks = [core, *(np.eye(4, rank) * scale for rank, scale in [(2, 2), (3, 1), (2, 7)])]
     figure = bt.plot.core(bt.tucker(positive((4, 4, 4)), core.shape, init=blocks, max_iter=0))
-    *maps, table, chart = figure.axes
+    *maps, chart = figure.axes
     expected = [[[50, 0], [0, 30], [20, 0]], [[50, 30], [20, 0]], [[50, 30, 0], [0, 0, 20]]]
     for axes, percents in zip(maps, expected, strict=True):
         np.testing.assert_allclose(axes.images[0].get_array(), percents, atol=1e-6)
-    columns = np.reshape([int(text.get_text()) for text in table.texts], (3, -1))
-    assert columns.T.tolist() == [[0, 0, 0], [1, 1, 0], [0, 2, 1]]
+    entries = [label.get_text() for label in chart.get_yticklabels()]
+    assert entries == ["0, 0, 0", "1, 1, 0", "0, 2, 1"]
     np.testing.assert_allclose([bar.get_width() for bar in chart.patches], [0.5, 0.3, 0.2])
 
 
@@ -171,8 +171,8 @@ def test_mistakes_are_named_and_leave_no_figure():
     fit = bt.cp(x, 2, max_iter=1)
     train = bt.factorize(x, "ia,ajb,bk->ijk", {"a": 2, "b": 2}, max_iter=1)
     for call, fault, message in [
-        (lambda: bt.plot.core(fit), ValueError, "this is CP"),
-        (lambda: bt.plot.core(train), ValueError, "needs a Tucker fit"),
+        (lambda: bt.plot.core(fit), ValueError, "For CP, plot.factors"),
+        (lambda: bt.plot.core(train), ValueError, "needs a Tucker model"),
         (lambda: bt.plot.core(x), TypeError, "must be a Fit"),
         (lambda: bt.plot.factors(fit, components=[]), ValueError, "components is empty"),
         (lambda: bt.plot.slice_losses(x, fit), TypeError, "must be a Fit"),

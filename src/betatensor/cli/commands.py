@@ -18,7 +18,7 @@ from ..files.results.saved import is_saved_fit
 from ..fit import Fit, load
 from ..fit.other_data import measured
 from ..inputs.source import Source
-from ..plot.overview import overview
+from ..plot.factor_panels import overview
 from ..problem.dataset import Dataset
 from ..settings import Settings
 from .inputs import data_of, options_of, per_cell_options

@@ -11,7 +11,8 @@ from ..checks import positive_number
 from ..divergence import Divergence, checked_beta
 from ..inputs.listing import listing_of
 from ..inputs.source import Source, values_at
-from ..inputs.survey import survey_dense, survey_listed
+from ..inputs.survey import survey_dense
+from ..layouts.local import LocalData
 from ..sparse_tensor import SparseTensor
 
 
@@ -28,13 +29,12 @@ def beta_divergence(x: Any, y: Any, beta: float | str, *, alpha: float = 1.0) ->
         Source.of(x).on_host(), Source.of(y).on_host(), divergence.p_is_data
     )
     try:
-        shape = np.broadcast_shapes(data.shape, model.shape)
+        np.broadcast_shapes(data.shape, model.shape)
     except ValueError:
-        raise ValueError(
-            f"x has shape {data.shape} and y {model.shape}; they must match."
-        ) from None
+        message = f"x has shape {data.shape} and y {model.shape}; they must match."
+        raise ValueError(message) from None
     chunks = np.nditer(
-        [np.broadcast_to(data, shape), np.broadcast_to(model, shape)],
+        [data, model],
         flags=["external_loop", "buffered", "zerosize_ok"],
         op_dtypes=[np.float64] * 2,
         casting="same_kind",
@@ -54,10 +54,7 @@ def _cells_to_compare(x: Source, y: Source, signed: bool) -> tuple[NDArray[Any],
 
     # Only the listed cells of x are observed, so neither side is made dense.
     for name, source in (("x", x), ("y", y)):
-        if source.is_listed:
-            survey_listed(source, listing_of(source)).refuse_faults(name, signed)
-        else:
-            survey_dense(source).refuse_faults(name, signed)
+        LocalData(source, "auto").survey.refuse_faults(name, signed)
     observed = listing_of(x)
     model = values_at(y.values, observed.coords)
     if y.mask is not None:

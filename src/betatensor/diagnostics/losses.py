@@ -62,7 +62,7 @@ def slice_losses(dataset: Dataset, model: Model, blocks: HostBlocks, mode: int) 
     kind = functools.partial(_LossAsP, beyond_a_zero=beyond_a_zero)
     with opened(dataset, model, kind) as problem:
         point = in_solver_units(problem, blocks)
-        losses, of_zeros = products(problem, point, k, _ones(problem), point)
+        losses, of_zeros = products(problem, point, k, _constant(problem, 1.0), point)
         losses /= model.size_of(without("".join(model.sizes), model.modes))
         if beyond_a_zero:
             losses += to_numpy(point[k]) * of_zeros / settings.beta
@@ -74,7 +74,7 @@ def slice_losses(dataset: Dataset, model: Model, blocks: HostBlocks, mode: int) 
 def slice_sums(dataset: Dataset, modes: Sequence[int]) -> list[tuple[Floats, Floats]]:
     """For each mode, the sums of the weighted data and of the weights, at α = 1 and β = 1 or 2."""
     with opened(dataset, Model.cp(dataset.source.shape, 1)) as problem:
-        ones = _ones(problem)  # those sums are its P and Q
+        ones = _constant(problem, 1.0)  # those sums are its P and Q
         sums = [products(problem, ones, mode, ones, ones) for mode in modes]
     return [(totals.ravel() * problem.unit, weights.ravel()) for totals, weights in sums]
 
@@ -103,7 +103,3 @@ def _constant(problem: Problem, value: float) -> Blocks:
     root = abs(value) ** (1 / len(problem.model.shape))
     first, *others = (np.full(shape, root) for shape in problem.model.block_shapes)
     return tuple(map(problem.engine.backend.floats, [np.copysign(first, value), *others]))
-
-
-def _ones(problem: Problem) -> Blocks:
-    return tuple(map(problem.engine.backend.floats, map(np.ones, problem.model.block_shapes)))

@@ -6,8 +6,8 @@ A stack holds one mode's factor from every fit, as rows × components × fits.
 import numpy as np
 from numpy.typing import NDArray
 
-from ..fit.matching import assignment, at_length_one, likeness
-from ..problem.blocks import Floats
+from ..fit.matching import assignment, likeness
+from ..problem.blocks import Floats, directions
 from ..threads import blas
 
 Orders = NDArray[np.intp]  # for each fit, which of its components goes to each place
@@ -27,10 +27,10 @@ def paired(stacks: list[Floats], centres: list[Floats], in_place: NDArray[np.boo
     are `in_place` do not move.
     """
     _, rank, count = stacks[0].shape
-    everyone, loose = _directions(stacks), np.flatnonzero(~in_place)
+    everyone, loose = _as_matrices(stacks), np.flatnonzero(~in_place)
     orders = np.tile(np.arange(rank), (count, 1))
     for turn in range(_MOST_ROUNDS):
-        scores = likeness(list(map(at_length_one, centres)), everyone).reshape(rank, rank, count)
+        scores = likeness(directions(centres), everyone).reshape(rank, rank, count)
         by_fit = scores[loose[:, None], loose].transpose(2, 0, 1)
         chosen = loose[np.array([assignment(of_fit)[1] for of_fit in by_fit])]
         if turn and np.array_equal(orders[:, loose], chosen):
@@ -58,9 +58,9 @@ def silhouettes(stacks: list[Floats]) -> Floats:
     if rank == 1:
         return np.ones(1)
     peers, means = min(count, _MOST_PEERS), np.empty(rank)
-    everyone = _directions([stack[..., :peers] for stack in stacks])
+    everyone = _as_matrices([stack[..., :peers] for stack in stacks])
     for place in range(rank):
-        members = _directions([stack[:, place] for stack in stacks])
+        members = _as_matrices([stack[:, place] for stack in stacks])
         cosines = likeness(members, everyone).reshape(count, rank, peers)
         np.fill_diagonal(cosines[:peers, place], 1)
         totals = peers - cosines.sum(axis=2)  # of the distances
@@ -71,6 +71,6 @@ def silhouettes(stacks: list[Floats]) -> Floats:
     return means
 
 
-def _directions(stacks: list[Floats]) -> list[Floats]:
-    """Each as a matrix, whose columns have length 1."""
+def _as_matrices(stacks: list[Floats]) -> list[Floats]:
+    """With columns of length 1."""
     return [(stack / np.linalg.norm(stack, axis=0)).reshape(len(stack), -1) for stack in stacks]

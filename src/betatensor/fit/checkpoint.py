@@ -114,13 +114,10 @@ class _Writer:
                 fit.save(self._path)
                 return
             except (OSError, ValueError) as error:  # The fit is worth more than its copy.
-                self._warn_once(error)
-
-    def _warn_once(self, error: Exception) -> None:
-        if not self._has_warned:
-            self._has_warned = True
-            warn(
-                f"The checkpoint {str(self._path)!r} could not be written ({error}). The fit goes "
-                "on and tries again, but the file may lag behind it. Close any program that has "
-                "the file open, or set checkpoint to another path."
-            )
+                if not self._has_warned:
+                    warn(
+                        f"The checkpoint {str(self._path)!r} could not be written ({error}). The "
+                        "fit goes on and tries again, but the file may lag behind it. Close any "
+                        "program that has the file open, or set checkpoint to another path."
+                    )
+                self._has_warned = True

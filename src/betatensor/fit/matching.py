@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ..checks import is_dict_of_blocks, mode_number, one_or_several
 from ..inputs.lining_up import match_modes, match_rows, take_rows
 from ..labels import Axis, default_name
-from ..problem.blocks import Floats, unit_columns
+from ..problem.blocks import Floats, directions
 from ..problem.decomposition import Block, Decomposition, decomposition_of
 
 Mode = int | str
@@ -51,7 +51,7 @@ def match(a: Any, b: Any, modes: Iterable[Mode] | Mode | None = None) -> Match:
         The modes to compare, by number or name; the others may differ in length. By default the
         keys of a dict, or else all modes.
     """
-    return _best_pairs(likeness(*_directions(a, b, modes)))
+    return _best_pairs(likeness(*_compared(a, b, modes)))
 
 
 def match_score(a: Any, b: Any, modes: Iterable[Mode] | Mode | None = None) -> float:
@@ -61,14 +61,14 @@ def match_score(a: Any, b: Any, modes: Iterable[Mode] | Mode | None = None) -> f
     `match`, and the parameters are the same. A component that is left without a partner counts as
     0, and one that is all zero is left out.
     """
-    first, second = _directions(a, b, modes)
+    first, second = _compared(a, b, modes)
     living = (np.count_nonzero(columns[0].any(axis=0)) for columns in (first, second))
     return float(np.clip(_best_pairs(likeness(first, second)).scores.sum() / max(*living, 1), 0, 1))
 
 
 def closest(a: Any, b: Any) -> Match:
     """Each component of `a` with the likest of `b`, even if another has the same partner."""
-    scores = likeness(*_directions(a, b, None))
+    scores = likeness(*_compared(a, b, None))
     return Match(np.column_stack([range(len(scores)), scores.argmax(axis=1)]), scores.max(axis=1))
 
 
@@ -77,11 +77,6 @@ def likeness(first: Sequence[Floats], second: Sequence[Floats]) -> Floats:
     cosines = (u.T @ v for u, v in zip(first, second, strict=True))
     product = functools.reduce(operator.imul, cosines)
     return np.minimum(np.abs(product, out=product), 1.0, out=product)  # signs may come in pairs
-
-
-def at_length_one(factor: Floats) -> Floats:
-    columns = unit_columns(factor)[0]  # first, so that no square can overflow
-    return columns / np.linalg.norm(columns, axis=0)
 
 
 def assignment(scores: Floats) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
@@ -95,7 +90,7 @@ def _best_pairs(scores: Floats) -> Match:
     return Match(np.column_stack(pairs), scores[pairs])
 
 
-def _directions(a: Any, b: Any, modes: Any) -> tuple[list[Floats], list[Floats]]:
+def _compared(a: Any, b: Any, modes: Any) -> tuple[list[Floats], list[Floats]]:
     """The columns to compare, at length 1 and with their rows lined up. Dead ones are zeros."""
     if modes is None:
         modes = next((list(model) for model in (a, b) if is_dict_of_blocks(model)), None)
@@ -107,15 +102,9 @@ def _directions(a: Any, b: Any, modes: Any) -> tuple[list[Floats], list[Floats]]
         if len(found) == len(wanted):
             order = np.argsort(match_modes(found, wanted))
             second = second._replace(factors=[second.factors[k] for k in order])
-    names = [
-        [axis.name or default_name(m) for m, axis in enumerate(_rows_of(parts))]
-        for parts in (first, second)
-    ]
-    shared = names[is_dict_of_blocks(a)]  # a dict's keys mean the modes of the other model
-    ours, theirs = (
-        _chosen(name, given, parts, modes, shared)
-        for name, given, parts in (("a", a, first), ("b", b, second))
-    )
+    named = second if is_dict_of_blocks(a) else first  # a dict's keys mean the other's modes
+    names = [axis.name or default_name(m) for m, axis in enumerate(_rows_of(named))]
+    ours, theirs = _chosen("a", a, first, modes, names), _chosen("b", b, second, modes, names)
     if len(ours) == len(theirs):
         theirs = [
             Block(take_rows(f.values, match_rows("b", "a", f.axes[0], other.axes[0]), 0), f.axes)
@@ -161,7 +150,7 @@ def _living(parts: Decomposition, chosen: list[Block]) -> list[Floats]:
     alive = np.all([factor.values.any(axis=0) for factor in parts.factors], axis=0)
     if parts.weights is not None:
         alive &= parts.weights != 0
-    return [at_length_one(factor.values.astype(np.float64)) * alive for factor in chosen]
+    return [columns * alive for columns in directions(factor.values for factor in chosen)]
 
 
 def _cp_parts(name: str, model: Any) -> Decomposition:

@@ -31,12 +31,18 @@ def measured(
     fit: "Fit",
     x: Any,
     options: Mapping[str, Any],
+    along: int | None = None,
 ) -> Result:
-    dataset = dataset_like(fit, "x", x, {"max_iter": 0, **options})
+    dataset = dataset_like(fit, "x", x, {"max_iter": 0, **options}, along)
     blocks = host_blocks(fit.blocks)
     if dataset.settings.beta <= dataset.settings.alpha:
         dataset = reachable(dataset, _with_sunken_rows_fixed(fit, blocks))
     return measure(dataset, fit._model, blocks)
+
+
+def least_squares(fit: "Fit") -> dict[str, Any]:
+    """The options for a measure that does not depend on the fit's own loss."""
+    return {"alpha": 1, "beta": 2, "huber": None, "dtype": fit._backend.wide_precision}
 
 
 def dataset_like(

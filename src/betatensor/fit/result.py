@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import functools
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Unpack
@@ -15,14 +15,13 @@ from numpy.typing import ArrayLike, NDArray
 from ..backends import Array, Backend, backend_class, beside, home_of, precision_of, to_numpy
 from ..checks import fits_in_memory, fraction, mode_number
 from ..diagnostics import losses
-from ..diagnostics.entries import hat_diagonal, negligible_entries
 from ..extras import require
 from ..files.results import saved
 from ..labels import Axis, Labels, axes_of, default_name, labels_of
 from ..model import Model
 from ..model.evaluation import at_cells, whole
 from ..options import Options
-from ..problem.blocks import Mask, host_blocks
+from ..problem.blocks import Mask, axes_within_a_slice, contributions, host_blocks
 from ..problem.dataset import Dataset
 from ..problem.decomposition import Block, Decomposition
 from ..problem.names import Names, completed, positions_of
@@ -32,8 +31,7 @@ from ..runs.run import Outcome
 from ..solver.shapes.constraint import Constraint
 from ..solver.updates.strengths import Strengths
 from ..sparse_tensor import checked_coords
-from .mode_frames import ModeFrames
-from .normalization import normalized
+from .normalization import normalized, reordered
 from .other_data import measured
 from .transform import new_factor
 
@@ -219,10 +217,7 @@ class Fit:
         """
         blocks = self.blocks
         if components is not None:
-            if self._model.kind != "cp":
-                raise ValueError(
-                    f"components needs a CP model, not {self.subscripts!r}. Leave it out."
-                )
+            self._need("components", "CP", "Leave it out.")
             shares = np.zeros(blocks[0].shape[1])
             shares[positions_of("components", components, len(shares), self._names)] = 1
         remedy = "Use predict(coords) for the cells that you need."
@@ -253,15 +248,8 @@ class Fit:
         rescaled factors.
         """
         self._need_factor_matrices("normalized")
-        blocks, kept = host_blocks(self.blocks), self._having("simplex")
-        parts, weights, strengths, orders = normalized(self._model, blocks, self._strengths, kept)
         with self._session() as backend:
-            return self._with_components_in(
-                orders,
-                _parts=tuple(map(backend.floats, parts)),
-                _weights=None if weights is None else backend.floats(weights),
-                _strengths=tuple(strengths),
-            )
+            return normalized(self, backend.floats)
 
     def pruned(self, share: float = 1e-6) -> "Fit":
         """Return the model with its negligible entries set to exactly 0.
@@ -270,14 +258,11 @@ class Fit:
         model. For example, a component's amount in a sample is compared with that sample's total.
         Fixed entries and shapes are kept, and `loss` is not recomputed.
         """
-        negligible = negligible_entries(
-            self._model, host_blocks(self.blocks), fraction("share", share)
-        )
-        for k, fixed in enumerate(self._fixed):
-            negligible[k] &= ~fixed
-        parts = [
-            part * ~mask for part, mask in zip(host_blocks(self._parts), negligible, strict=True)
-        ]
+        share, parts = fraction("share", share), host_blocks(self._parts)
+        for k, carried in enumerate(contributions(self._model, host_blocks(self.blocks))):
+            with np.errstate(under="ignore"):
+                least = share * carried.sum(axes_within_a_slice(self._model, k), keepdims=True)
+            parts[k] = parts[k] * ((carried >= least) | self._fixed[k])
         parts = feasible(Task(self._model, self._fixed, constraints=self._constraints), parts)
         with self._session() as backend:
             return dataclasses.replace(self, _parts=tuple(map(backend.floats, parts)))
@@ -348,11 +333,9 @@ class Fit:
         pd = require("pandas", "tables")
         frames = ModeFrames()
         for (name, labels), factor in zip(self._axes().items(), self.factors, strict=True):
-            index = pd.Index(labels, name=name)
-            columns = pd.Index(self.component_names if self._names else range(factor.shape[1]))
-            frames[name] = pd.DataFrame(
-                np.array(to_numpy(factor)), index, columns.rename("component")
-            )
+            components = self.component_names if self._names else range(factor.shape[1])
+            index, columns = pd.Index(labels, name=name), pd.Index(components, name="component")
+            frames[name] = pd.DataFrame(np.array(to_numpy(factor)), index, columns)
         return frames
 
     def amounts(self, mode: int | str = 0, shares: bool = False) -> Any:
@@ -360,14 +343,18 @@ class Fit:
 
         An amount is the sum of that component over the slice, in the unit of the data, so it does
         not depend on how the factors are scaled. With `shares`, each row sums to 1, unless it is
-        all zeros.
+        all zeros. Shares are refused if an amount is negative, as it can be in a `signed` fit.
         """
-        if self._model.kind != "cp":
-            raise ValueError(f"amounts needs a CP model, not {self.subscripts!r}. Fit with cp.")
+        self._need("amounts", "CP", "Fit with cp.")
         pd, mode, blocks = require("pandas", "tables"), self._mode_number(mode), self.blocks
         factor, *others = host_blocks([blocks.pop(mode), *blocks])
         amounts = factor * np.prod([block.sum(axis=0) for block in others], axis=0)
         if shares:
+            if (amounts < 0).any():
+                raise ValueError(
+                    "shares needs amounts of at least 0, but this signed fit has negative ones, "
+                    "which cancel in a slice's total. Use the amounts, without shares."
+                )
             totals = amounts.sum(axis=1, keepdims=True)
             amounts = amounts / np.where(totals == 0, 1, totals)
         name, labels = list(self._axes().items())[mode]
@@ -418,32 +405,20 @@ class Fit:
         return vars(self) | {"_parts": tuple(map(convert, self._parts)), "_weights": weights}
 
     def _with_columns_in(self, order: NDArray[np.intp]) -> "Fit":
-        """A CP fit, as the solver left it, with its components in another order."""
+        """A CP fit with its components in another order."""
         with beside(self._parts[0]) as backend:
-            parts = tuple(backend.adopt(to_numpy(part).take(order, 1)) for part in self._parts)
-        return self._with_components_in([order] * len(parts), _parts=parts)
-
-    def _with_components_in(self, orders: Sequence[NDArray[np.intp]], **arrays: Any) -> "Fit":
-        """With new `arrays`, and with what it knows of each factor's columns in their order."""
-        fixed = list(self._fixed)
-        for k, mask in enumerate(fixed):
-            if mask.ndim and k == self._model.core_block:
-                fixed[k] = mask[np.ix_(*orders)]
-            elif mask.ndim:
-                fixed[k] = mask[:, orders[self._model.factor_blocks.index(k)]]
-        names = self._names and tuple(self._names[r] for r in orders[0])
-        return dataclasses.replace(self, _names=names, _fixed=tuple(fixed), **arrays)
+            return reordered(self, [order] * len(self._parts), backend.adopt)
 
     def _axes(self) -> Labels:
         """`labels`, or plain names and numbers in their place."""
         return self.labels or {default_name(m): np.arange(n) for m, n in enumerate(self.shape)}
 
     def _need_factor_matrices(self, action: str) -> None:
-        if self._model.kind == "einsum":
-            raise ValueError(
-                f"{action} needs a CP or Tucker model, not {self.subscripts!r}. Work with the "
-                "arrays in fit.blocks instead."
-            )
+        self._need(action, "CP or Tucker", "Work with the arrays in fit.blocks instead.")
+
+    def _need(self, action: str, kinds: str, remedy: str) -> None:
+        if self._model.kind not in kinds.lower().split(" or "):
+            raise ValueError(f"{action} needs a {kinds} model, not {self.subscripts!r}. {remedy}")
 
     @property
     def _backend(self) -> Backend:
@@ -476,7 +451,32 @@ class Fit:
         )
 
 
+class ModeFrames(dict[str, Any]):
+    """A frame for each mode's name. `"mode_0"` and so on answer too, but are not listed."""
+
+    def __missing__(self, key: str) -> Any:
+        for mode, frame in enumerate(self.values()):
+            if key == default_name(mode):
+                return frame
+        raise KeyError(key)
+
+    def get(self, key: str, default: Any = None) -> Any:
+        try:
+            return self[key]
+        except KeyError:
+            return default
+
+
 def load(path: str | os.PathLike[str]) -> Fit:
     """Read a fit that `Fit.save` or `checkpoint=` wrote. Its blocks are NumPy arrays."""
     fields = saved.read(path)
     return Fit(history=History(**fields.pop("history")), **fields)
+
+
+@np.errstate(under="ignore")
+def hat_diagonal(factor: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Of the projection onto the factor's columns, whatever their scales."""
+    columns = factor / np.maximum(np.abs(factor).max(axis=0), np.finfo(float).tiny)
+    basis, sizes, _ = np.linalg.svd(columns, full_matrices=False)
+    spanning = sizes > max(factor.shape) * np.finfo(float).eps * sizes.max()
+    return np.sum(basis[:, spanning] ** 2, axis=1)

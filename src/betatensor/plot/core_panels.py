@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from ..extras import require
 from ..fit import Fit
-from .core_shares import core_shares, summed_onto
-from .figures import Section, check_fit, stacked
+from ..fit.normalization import summed_onto
+from ..problem.blocks import host_blocks
+from .figures import Section, check_kind, stacked
 from .scales import mode_color, percent, shortened
 
 _MOST_ENTRIES = 20
@@ -29,17 +30,8 @@ def core(fit: Fit) -> Any:
 
 
 def core_section(fit: Fit) -> Section:
-    check_fit(fit)
-    if fit._model.kind == "cp":
-        raise ValueError(
-            "plot.core needs a Tucker fit, but this is CP, whose components do not interact. "
-            "plot.factors shows their shares."
-        )
-    if fit._model.kind != "tucker":
-        raise ValueError(
-            f"plot.core needs a Tucker fit, not {fit.subscripts!r}. Plot the arrays in fit.blocks "
-            "yourself."
-        )
+    check_kind("fit", fit, Fit, "a Fit")
+    fit._need("plot.core", "Tucker", "For CP, plot.factors shows the components' shares.")
     shares, names = core_shares(fit.normalized()), list(map(shortened, fit._axes()))
     sides = [_CELL_INCHES * np.clip(rank, 2, _MOST_NUMBERED) for rank in shares.shape]
     maps_width = max(3.6, sum(sides[:-1]) + 0.1 * shares.ndim + 0.8)
@@ -52,6 +44,11 @@ def core_section(fit: Fit) -> Section:
         _draw_largest(right, shares, names, room=int((maps_height - 1) / 0.2))
 
     return Section(maps_width + list_width, maps_height, draw)
+
+
+def core_shares(normal: Fit) -> NDArray[np.float64]:
+    (core,) = host_blocks([normal.core])
+    return core / (core.sum() or 1)
 
 
 def _draw_pairs(figure: Any, shares: NDArray[Any], names: list[str], sides: list[float]) -> None:
@@ -69,17 +66,12 @@ def _draw_pairs(figure: Any, shares: NDArray[Any], names: list[str], sides: list
         if max(values.shape) <= _MOST_NUMBERED:
             _write_percents(axes, values, largest)
         axes.spines[:].set_color("0.8")
-        axes.tick_params(length=0, labelsize=8, labelbottom=down == last, labelleft=across == 0)
-        for axis, mode, is_outer in (
-            (axes.xaxis, across, down == last),
-            (axes.yaxis, down, across == 0),
-        ):
-            rank = shares.shape[mode]
+        axes.tick_params(length=0, labelsize=8)
+        for axis, mode in ((axes.xaxis, across), (axes.yaxis, down)):
+            rank, color = shares.shape[mode], mode_color(mode)
             axis.set_ticks(range(0, rank, math.ceil(rank / _MOST_NUMBERED)))
-            if is_outer:
-                axis.set_label_text(
-                    names[mode], color=mode_color(mode), weight="bold", parse_math=False
-                )
+            axis.set_label_text(names[mode], color=color, weight="bold", parse_math=False)
+        axes.label_outer()
     if max(shares.shape) > _MOST_NUMBERED:
         figure.colorbar(image, ax=figure.axes, shrink=0.6).ax.tick_params(labelsize=8)
     figure.suptitle("Pairs of components, in % of the total", fontsize=11)
@@ -98,21 +90,13 @@ def _draw_largest(figure: Any, shares: NDArray[Any], names: list[str], room: int
     flat, places = shares.ravel(), min(room, _MOST_ENTRIES)
     largest = np.argsort(-flat, kind="stable")[:places]
     largest = largest[flat[largest] >= flat.max() / 1000]  # the rest would name mere noise
-    table, chart = figure.subplots(1, 2, sharey=True, width_ratios=[0.35 * shares.ndim, 2.2])
-    for mode, components in enumerate(np.unravel_index(largest, shares.shape)):
-        for row, component in enumerate(components):
-            table.text(mode, row, component, color=mode_color(mode), ha="center", va="center")
-    table.xaxis.tick_top()
-    table.set_xticks(range(shares.ndim), names, rotation=90, weight="bold", parse_math=False)
-    for mode, label in enumerate(table.get_xticklabels()):
-        label.set_color(mode_color(mode))
-    table.set(xlim=(-0.5, shares.ndim - 0.5), ylim=(places - 0.5, -0.5), yticks=[])
-
-    bars = chart.barh(range(len(largest)), flat[largest], color="0.6")
-    chart.bar_label(bars, list(map(percent, flat[largest])), padding=2, fontsize=8)
-    chart.set(xticks=[], xlim=(0, 1.25 * (flat.max() or 1)))
-    for axes in (table, chart):
-        axes.spines[:].set_visible(False)
-        axes.tick_params(length=0)
+    entries = np.column_stack(np.unravel_index(largest, shares.shape))
+    axes = figure.subplots()
+    bars = axes.barh([", ".join(map(str, entry)) for entry in entries], flat[largest], color="0.6")
+    axes.bar_label(bars, list(map(percent, flat[largest])), padding=2, fontsize=8)
+    axes.set(xticks=[], xlim=(0, 1.25 * (flat.max() or 1)), ylim=(places - 0.5, -0.5))
+    axes.set_title(f"by component of {', '.join(names)}", loc="left", fontsize=8, parse_math=False)
+    axes.spines[:].set_visible(False)
+    axes.tick_params(length=0)
     shown = percent(flat[largest].sum())
     figure.suptitle(f"The largest {len(largest)} of {flat.size:,} entries: {shown}", fontsize=11)

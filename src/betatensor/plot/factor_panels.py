@@ -2,23 +2,55 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..backends import to_numpy
 from ..checks import whole_number
 from ..ensembles import RankFits
 from ..fit import Fit
 from ..fit.matching import match
+from ..fit.normalization import summed_onto
 from ..problem.names import positions_of
-from .components import Factor
-from .core_shares import core_shares, summed_onto
-from .figures import Section, check_fit, open_grid, stacked
-from .scales import mode_color, percent, positions_by_mode, shortened
+from .core_panels import core_section, core_shares
+from .figures import Section, check_kind, open_grid, stacked
+from .history_panel import history
+from .scales import label_text, mode_color, percent, positions_by_mode, shortened, tick_positions
 
 _MOST_COMPONENTS = 20
 _MOST_COLUMNS = 8
+_MOST_POINTS = 600
+
+
+class Factor(NamedTuple):
+    """A mode's normalized factor, with all that is needed to draw its columns."""
+
+    name: str
+    labels: NDArray[Any]
+    matrix: NDArray[Any]
+    positions: NDArray[Any] | None  # None for categories
+    shares: NDArray[Any]  # of each component, in the model's total
+    top: int
+    interval: NDArray[Any] | None = None  # the lower and the upper ends, each like `matrix`
+
+    @property
+    def rank(self) -> int:
+        return self.matrix.shape[1]
+
+    @property
+    def panel_height(self) -> float:
+        bars = min(self.top, len(self.labels)) if self.positions is None else 0
+        return max(1.0, 0.17 * bars + 0.1)
+
+    def draw(self, axes: Any, component: int, color: str) -> None:
+        values = self.matrix[:, component]
+        ends = None if self.interval is None else self.interval[..., component]
+        if self.positions is None:
+            _draw_categories(axes, self.labels, values, ends, self.top, color)
+        else:
+            _draw_line(axes, self.positions, values, ends, color)
 
 
 def factors(
@@ -50,17 +82,24 @@ def factors(
         The modes, by name or number, to draw as categories. By default, those labelled with
         text or with irregular integers, such as postal codes.
     """
-    return stacked(factor_sections(fit, components, top, categories))
+    return stacked(_sections(fit, components, top, categories))
 
 
-def factor_sections(
+def overview(fit: Fit) -> Any:
+    """All that describes a fit in one figure, for the command line's --plot."""
+    if fit._model.kind == "einsum":
+        return history(fit)
+    return stacked(_sections(fit) + ([] if fit.core is None else [core_section(fit)]))
+
+
+def _sections(
     fit: Fit | RankFits,
     components: Iterable[int | str] | int | str | None = None,
     top: int = 6,
     categories: Iterable[int | str] | None = None,
 ) -> list[Section]:
     consensus = fit.consensus if isinstance(fit, RankFits) else fit
-    check_fit(consensus)
+    check_kind("fit", consensus, Fit, "a Fit")
     normal = consensus.normalized()
     modes = _factors_of(normal, whole_number("top", top), categories)
     if isinstance(fit, RankFits):
@@ -145,3 +184,43 @@ def _tucker_section(factor: Factor, chosen: list[int], columns: int, color: str)
         panel_width += 0.06 * min(max(len(str(label)) for label in factor.labels), 22)
     width = max(5.0, panel_width * min(columns, len(chosen)))
     return Section(width, (factor.panel_height + 0.35) * rows + 0.35, draw)
+
+
+def _draw_line(
+    axes: Any, positions: NDArray[Any], values: NDArray[Any], ends: Any, color: str
+) -> None:
+    order = np.argsort(positions, kind="stable")
+    positions, values = positions[order], values[order]
+    if len(values) > _MOST_POINTS:  # they would merge into a block, so add their running mean
+        axes.plot(positions, values, color=color, linewidth=0.3, alpha=0.3)
+        window = np.ones(3 * len(values) // _MOST_POINTS)
+        sums, counts = (np.convolve(v, window, "same") for v in (values, np.ones(len(values))))
+        axes.plot(positions, sums / counts, color=color, linewidth=1.2)
+    else:
+        axes.plot(positions, values, color=color, linewidth=1.2)
+        axes.fill_between(positions, values, color=color, alpha=0.2, linewidth=0)
+    if ends is not None:
+        axes.fill_between(positions, *ends[:, order], color=color, alpha=0.4, linewidth=0)
+        values = np.append(values, ends)
+    axes.set(yticks=[], ylim=(min(0, 1.05 * values.min()), None), xmargin=0.01)
+    tick_positions(axes, positions)
+
+
+def _draw_categories(
+    axes: Any, labels: NDArray[Any], values: NDArray[Any], ends: Any, top: int, color: str
+) -> None:
+    largest = np.argsort(-abs(values), kind="stable")[:top]
+    places = len(largest)
+    largest = largest[abs(values[largest]) >= abs(values).max() / 1000]  # the rest is noise
+    bars = axes.barh(range(len(largest)), values[largest], color=color, alpha=0.75)
+    if ends is None:
+        axes.bar_label(bars, [percent(share) for share in values[largest]], padding=2, fontsize=7)
+    else:
+        axes.hlines(range(len(largest)), *ends[:, largest], color="0.15", linewidth=1)
+        values = np.append(values, ends[:, largest])
+    names = [label_text(label) for label in labels[largest]]
+    axes.set_yticks(range(len(largest)), names, fontsize=8, parse_math=False)
+    limits = 1.25 * min(0, values.min()), 1.25 * max(0, values.max())
+    axes.set(xticks=[], xlim=limits, ylim=(places - 0.4, -0.6))
+    axes.tick_params(length=0)
+    axes.spines["bottom"].set_visible(False)

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from ..extras import require
-from ..fit import Fit
 
 
 class Section(NamedTuple):
@@ -41,6 +40,6 @@ def open_grid(figure: Any, rows: int, columns: int, **settings: Any) -> Any:
     return grid
 
 
-def check_fit(fit: Any) -> None:
-    if not isinstance(fit, Fit):
-        raise TypeError(f"fit must be a Fit, not {type(fit).__name__}.")
+def check_kind(name: str, value: Any, kind: type, wording: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be {wording}, not {type(value).__name__}.")

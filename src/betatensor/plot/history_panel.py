@@ -19,11 +19,9 @@ def history(
     curves, pass a dict from names to fits.
     """
     by_time = one_of("by", by, ("iteration", "time")) == "time"
-    named: Any = fits
-    if not isinstance(named, Mapping):
-        named = {
-            f"fit {i}": f for i, f in enumerate(fits if isinstance(fits, Sequence) else [fits])
-        }
+    named: Any = fits if isinstance(fits, Mapping | Sequence) else [fits]
+    if isinstance(named, Sequence):
+        named = {f"fit {i}": fit for i, fit in enumerate(named)}
     if not named or not all(isinstance(fit, Fit) for fit in named.values()):
         raise TypeError("fits must be a Fit, or a list or a dict of one or more.")
     figure = new_figure(6.4, 4)

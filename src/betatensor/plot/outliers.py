@@ -1,14 +1,19 @@
 """The rules by which a slice is outlying. `slice_losses` states them in words."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..diagnostics.entries import hat_diagonal
-
-Floats = NDArray[np.float64]
+from ..diagnostics.losses import slice_sums
+from ..fit import Fit
+from ..fit.core_consistency import living_components
+from ..fit.other_data import least_squares, measured
+from ..fit.result import hat_diagonal
+from ..inputs.survey import Survey
+from ..problem.blocks import Floats, host_blocks
+from ..problem.dataset import Dataset
 
 _FEWEST_SLICES = 6
 _FEWEST_NEIGHBORS, _MOST_NEIGHBORS = 31, 101
@@ -17,19 +22,63 @@ _LEAST_DEVIATIONS = 3.5
 _MAD_TO_DEVIATION = 1.4826  # for a normal distribution
 _LEAST_LEVERAGE = 0.95
 _LEAST_LEVERAGE_OVER_MEAN = 2
+_CELLS_PER_NONZERO = 10
+_PERFECT = 1e-12  # of a slice's mean to the power β: errors of about a millionth
 
 
-class Verdict(NamedTuple):
+class Slices(NamedTuple):
+    losses: Floats  # per observed cell; NaN for a slice that is not drawn
+    means: Floats
     typical: Floats  # the loss per cell of slices of that size; NaN where there is no saying
-    outlying: NDArray[np.intp]  # the furthest above the typical first
+    lone: dict[int, float]  # the leverages of slices that have a component to themselves
+    outlying: NDArray[np.intp]  # those first, then the furthest above the typical loss
 
 
-def judged(losses: Floats, means: Floats, cells: Floats, beta: float) -> Verdict:
-    """Judge each slice's loss per cell; NaN leaves a slice out."""
+def judged_slices(fit: Fit, x: Any, modes: list[int], selectors: dict[str, Any]) -> list[Slices]:
+    """For each mode. `selectors` has the mask and the weights."""
+
+    def sums(dataset: Dataset, *_: object) -> Any:
+        return dataset.survey, slice_sums(dataset, modes)
+
+    found = []
+    survey, by_mode = measured(sums, fit, x, selectors | least_squares(fit))
+    for mode, (totals, weights) in zip(modes, by_mode, strict=True):
+        weights = np.where(weights > 0, weights, np.nan)
+        losses, means = fit.slice_losses(x, mode, **selectors) / weights, totals / weights
+        lone, cells = _lone_slices(fit, mode, means), _telling_cells(survey, weights, means)
+        losses, means = _comparable(losses, means, fit.beta)
+        typical, worst = _worst_slices(losses, means, cells, fit.beta)
+        outlying = np.array(list(dict.fromkeys([*lone, *worst])), np.intp)
+        found.append(Slices(losses, means, typical, lone, outlying))
+    return found
+
+
+def _telling_cells(survey: Survey, weights: Floats, means: Floats) -> Floats:
+    """The observed cells. Where most are zeros, the loss rests on the few that are not."""
+    cells = weights * survey.observed / survey.weight
+    if not 0 < survey.positive < survey.zeros:
+        return cells
+    nonzeros = cells * means / (survey.total / survey.positive)  # as the slice's sum suggests
+    return np.where(nonzeros > 0, np.minimum(cells, _CELLS_PER_NONZERO * nonzeros), cells)
+
+
+def _comparable(losses: Floats, means: Floats, beta: float) -> tuple[Floats, Floats]:
+    if not (has_data := means > 0).any():
+        return losses, means
+    # Zeros that the model misses count as the smallest slice. Those that it fits say nothing.
+    smallest = means[has_data].min()
+    notable = max(np.median(losses[has_data]), smallest**beta / 10)
+    means = np.where(~has_data & (losses > notable), smallest, means)
+    # Rounding alone must not tell the slices of a perfect fit apart.
+    return np.maximum(losses, _PERFECT * np.where(means > 0, means, np.nan) ** beta), means
+
+
+def _worst_slices(losses: Floats, means: Floats, cells: Floats, beta: float) -> tuple[Floats, Any]:
+    """The typical losses, and the slices that lie too far above theirs. NaN leaves a slice out."""
     typical = np.full(len(losses), np.nan)
     peers = np.flatnonzero((means > 0) & (losses > 0) & np.isfinite(losses))
     if len(peers) < _FEWEST_SLICES:
-        return Verdict(typical, peers[:0])
+        return typical, []
     peers = peers[np.argsort(means[peers], kind="stable")]
     log_means, log_losses = np.log(means[peers]), np.log(losses[peers])
     trend = _trend(log_means, log_losses, beta)
@@ -45,11 +94,15 @@ def judged(losses: Floats, means: Floats, cells: Floats, beta: float) -> Verdict
     scaled_up = trend[-3] + beta * (log_means[-2:] - log_means[-3])
     limits[-2:] += np.maximum(scaled_up - trend[-2:], 0)
     order = np.argsort(-gaps, kind="stable")
-    return Verdict(typical, peers[order][(gaps > limits)[order]])
+    return typical, peers[order][(gaps > limits)[order]]
 
 
-def lone_slices(factor: Floats, means: Floats) -> dict[int, float]:
-    """The slices that have a component to themselves, each with its leverage."""
+def _lone_slices(fit: Fit, mode: int, means: Floats) -> dict[int, float]:
+    if fit._model.kind == "einsum":
+        return {}
+    factor = host_blocks(fit.factors)[mode]
+    if fit._model.kind == "cp":  # the columns of dead components are arbitrary
+        factor = living_components(host_blocks(fit.blocks))[0][mode]
     peers = np.flatnonzero(np.isfinite(means) & (means != 0))
     if len(peers) < _FEWEST_SLICES or not factor[peers].any():
         return {}

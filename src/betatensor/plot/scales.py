@@ -65,6 +65,12 @@ def tick_positions(axes: Any, positions: NDArray[Any], most: int = 6) -> None:
         axes.locator_params("x", nbins=most, integer=is_whole, steps=[1, 2, 5, 10])
 
 
+def scale_for(values: NDArray[Any]) -> str:
+    """Logarithmic where the small values would otherwise all look alike."""
+    drawn = values[np.isfinite(values) & (values > 0)]
+    return "log" if drawn.size and drawn.max() > 100 * drawn.min() else "linear"
+
+
 def percent(share: float) -> str:
     return f"{share:.0%}" if abs(share) >= 0.02 else f"{share:.1%}"
 

@@ -1,35 +1,20 @@
 """The picture of the losses of slices."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..extras import require
 from ..fit import Fit
-from ..problem.blocks import host_blocks
-from .figures import check_fit, new_figure, open_grid
-from .outliers import Floats, Verdict, judged, lone_slices
-from .scales import label_text, positions_by_mode, tick_positions
-from .slice_sizes import SliceSizes, slice_sizes
+from .figures import check_kind, new_figure, open_grid
+from .outliers import Slices, judged_slices
+from .scales import label_text, positions_by_mode, scale_for, tick_positions
 
 _MOST_NAMED = 10
 _MOST_TICKS = 30
 _MANY_POINTS = 1000
-_PERFECT = 1e-12  # of a slice's mean to the power β: errors of about a millionth
-_DEAD = 1e-8  # of the largest component
-
-
-class _Slices(NamedTuple):
-    losses: Floats  # per observed cell; NaN for a slice that is not drawn
-    means: Floats
-    verdict: Verdict
-    lone: dict[int, float]  # the leverages of slices that have a component to themselves
-
-    @property
-    def outlying(self) -> NDArray[np.intp]:
-        return np.array(list(dict.fromkeys([*self.lone, *self.verdict.outlying])), np.intp)
 
 
 def slice_losses(
@@ -80,18 +65,15 @@ def slice_losses(
     Slices with no observed cell are left out, and so are slices of zeros that the model fits. With
     fewer than six slices, none is called an outlier.
     """
-    check_fit(fit)
+    check_kind("fit", fit, Fit, "a Fit")
     require("matplotlib.pyplot", "plot")  # before the passes over the data
     modes = list(range(len(fit.shape))) if mode is None else [fit._mode_number(mode)]
-    measured = [
-        _measured(fit, m, fit.slice_losses(x, m, mask=mask, cell_weights=cell_weights), sizes)
-        for m, sizes in zip(modes, slice_sizes(fit, x, modes, mask, cell_weights), strict=True)
-    ]
-    names, labels = list(fit._axes()), list(fit._axes().values())
+    judged = judged_slices(fit, x, modes, {"mask": mask, "cell_weights": cell_weights})
+    names, labels = zip(*fit._axes().items(), strict=True)
     positions = positions_by_mode(fit._axes(), categories=None)
     figure = new_figure(10, 2.3 * len(modes) + 0.5)
     grid = open_grid(figure, len(modes), 2, sharey="row", width_ratios=[3, 2])
-    for (in_order, by_mean), m, slices in zip(grid, modes, measured, strict=True):
+    for (in_order, by_mean), m, slices in zip(grid, modes, judged, strict=True):
         in_order.set_title(_heading(names[m], slices), loc="left", fontsize=11, parse_math=False)
         _draw_in_order(in_order, slices, labels[m], positions[m])
         _draw_by_mean(by_mean, slices)
@@ -100,39 +82,15 @@ def slice_losses(
     return figure
 
 
-def _measured(fit: Fit, mode: int, losses: Floats, sizes: SliceSizes) -> _Slices:
-    per_cell = losses / np.where(sizes.weights > 0, sizes.weights, np.nan)
-    means, has_data = sizes.means, sizes.means > 0
-    if has_data.any():
-        # Zeros that the model misses count as the smallest slice. Those that it fits say nothing.
-        smallest = means[has_data].min()
-        notable = max(np.median(per_cell[has_data]), smallest**fit.beta / 10)
-        means = np.where(~has_data & (per_cell > notable), smallest, means)
-        # Rounding alone must not tell the slices of a perfect fit apart.
-        least = _PERFECT * np.where(means > 0, means, np.nan) ** fit.beta
-        per_cell = np.maximum(per_cell, least)
-    lone = {} if fit._model.kind == "einsum" else lone_slices(_living(fit, mode), sizes.means)
-    return _Slices(per_cell, means, judged(per_cell, means, sizes.cells, fit.beta), lone)
-
-
-def _living(fit: Fit, mode: int) -> Floats:
-    """The mode's factor without dead CP components, whose columns are arbitrary."""
-    if fit._model.kind != "cp":
-        return host_blocks([fit.factors[mode]])[0]
-    normalized = fit.normalized()
-    weights, factor = host_blocks([normalized.weights, normalized.factors[mode]])
-    return factor[:, weights > _DEAD * weights.max()]
-
-
-def _heading(name: str, slices: _Slices) -> str:
+def _heading(name: str, slices: Slices) -> str:
     count, outlying = np.isfinite(slices.losses).sum(), len(slices.outlying)
-    if np.isnan(slices.verdict.typical).all():
+    if np.isnan(slices.typical).all():
         return f"{name}: too few slices to judge"
     return f"{name}: {outlying or 'none'} of {count:,} outlying"
 
 
 def _draw_in_order(
-    axes: Any, slices: _Slices, labels: NDArray[Any], positions: NDArray[Any] | None
+    axes: Any, slices: Slices, labels: NDArray[Any], positions: NDArray[Any] | None
 ) -> None:
     places = np.arange(len(labels)) if positions is None else positions
     _draw_points(axes, places, slices)
@@ -144,22 +102,22 @@ def _draw_in_order(
         is_crowded = len(names) * (max(map(len, names)) + 1) > 70
         axes.set_xticks(ticked, names, rotation=90 * is_crowded, parse_math=False)
     axes.set_ylabel("loss per cell", fontsize=9)
-    axes.set_yscale(_scale_for(slices.losses))
+    axes.set_yscale(scale_for(slices.losses))
     axes.tick_params(which="minor", labelleft=False)
 
 
-def _draw_by_mean(axes: Any, slices: _Slices) -> None:
+def _draw_by_mean(axes: Any, slices: Slices) -> None:
     _draw_points(axes, slices.means, slices)
     order = np.argsort(slices.means)
-    axes.plot(slices.means[order], slices.verdict.typical[order], color="0.3", linewidth=1)
-    axes.set_xscale(_scale_for(slices.means))
+    axes.plot(slices.means[order], slices.typical[order], color="0.3", linewidth=1)
+    axes.set_xscale(scale_for(slices.means))
     if axes.get_xscale() == "linear":
         axes.locator_params("x", nbins=5)
     axes.tick_params(which="minor", labelbottom=False)
     axes.set_xlabel("the slice's mean; the line is the typical loss", fontsize=8)
 
 
-def _draw_points(axes: Any, places: NDArray[Any], slices: _Slices) -> None:
+def _draw_points(axes: Any, places: NDArray[Any], slices: Slices) -> None:
     outlying = slices.outlying
     style: dict[str, Any] = {"markersize": 4, "alpha": 0.7}
     if len(places) > _MANY_POINTS:
@@ -169,12 +127,7 @@ def _draw_points(axes: Any, places: NDArray[Any], slices: _Slices) -> None:
     axes.tick_params(which="both", labelsize=8)
 
 
-def _scale_for(values: Floats) -> str:
-    drawn = values[np.isfinite(values) & (values > 0)]
-    return "log" if drawn.size and drawn.max() > 100 * drawn.min() else "linear"
-
-
-def _name_outliers(axes: Any, slices: _Slices, labels: NDArray[Any]) -> None:
+def _name_outliers(axes: Any, slices: Slices, labels: NDArray[Any]) -> None:
     """The names stand in the margin, from the highest point down, so that none covers another."""
     named = slices.outlying[:_MOST_NAMED]
     leader = {"arrowstyle": "-", "color": "C3", "alpha": 0.3, "linewidth": 0.6, "relpos": (0, 0.5)}
@@ -192,8 +145,8 @@ def _name_outliers(axes: Any, slices: _Slices, labels: NDArray[Any]) -> None:
         )
 
 
-def _reason(slices: _Slices, k: int) -> str:
+def _reason(slices: Slices, k: int) -> str:
     if k in slices.lone:
         return f"leverage {slices.lone[k]:.2f}"
-    excess = slices.losses[k] / slices.verdict.typical[k]
+    excess = slices.losses[k] / slices.typical[k]
     return f"{excess:.1f}×" if excess < 10 else f"{excess:.3g}×"

@@ -1,18 +1,20 @@
 """Fitting each candidate to part of the data, and scoring it on the rest."""
 
 import dataclasses
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
 
-from ..diagnostics.core_consistency import core_consistency_of
+from ..diagnostics.losses import mean_loss
+from ..fit.core_consistency import core_consistency_of
 from ..fit.matching import match_score
 from ..layouts.engines import falling_back
 from ..model import Model
 from ..model.einsum import Shape
 from ..options import Options, refuse, showing_options, with_starts
-from ..problem.blocks import host_blocks
+from ..problem.blocks import HostBlocks, host_blocks
 from ..problem.dataset import Dataset
 from ..problem.preparation import prepare
 from ..problem.starts.start import refuse_copies_of_a_start, starts_for
@@ -23,9 +25,9 @@ from ..settings import Settings
 from .held_cells import checked_holdout
 from .holdout import Split, split, without_empty_slices
 from .result import Rank, RankSelection
-from .scoring import held_out_losses
 
 _LARGEST_CORE = 10**6
+_MOST_BACKGROUND, _LEAST_BACKGROUND = 0.1, 0.01  # as shares of the data's mean
 
 
 @showing_options
@@ -83,7 +85,11 @@ def select_rank(
             outcomes = call.outcomes(dataset, task, starts_for(task, settings, rng))
             best, *others = sorted(outcomes, key=lambda outcome: outcome.standing)
             warn_of_a_dead_model(dataset, task, best)
-            losses = held_out_losses(tests, best, train, lacks_reach=dataset is not train)
+            background = _background(train, best.loss / best.n_observed)
+            if dataset is not train:  # it cannot model some cells that another candidate can
+                background = max(background, _LEAST_BACKGROUND * train.survey.mean)
+            lifted = _lifted(best.model, host_blocks(best.blocks), background)
+            losses = [mean_loss(test, *lifted) for test in tests]
             held_out_loss = np.average(losses, weights=parts.weights)
             rows.append((held_out_loss, *_figures(dataset, best, others)))
     return RankSelection(
@@ -121,6 +127,43 @@ def _tests(parts: Split, whole: Dataset, train: Dataset, is_given: bool) -> list
             "or shorter runs."
         )
     return tests
+
+
+def _background(train: Dataset, train_loss: float) -> float:
+    """What to add to a model, so that a few held-out counts where it is near 0 do not decide.
+
+    Only zeros in the data drive a model there. The background must stay under the noise, or it
+    would hide weak components. Poisson counts have a mean loss near 1/2, so for them this gives a
+    tenth of the mean, up to about a tenth of a count, in whatever unit they come.
+    """
+    survey, alpha, beta = train.survey, train.settings.alpha, train.settings.beta
+    # The cost of a model near 0 is infinite up to β = α, and that of any other error at α + 1.
+    cost = min(1.0, alpha + 1 - beta)
+    if cost <= 0 or not survey.zeros or train.settings.floor is not None or not survey.mean:
+        return 0.0
+    share, noise = 0.0, 2 * train_loss * survey.observed / survey.weight
+    if noise > 0:
+        share = (
+            _MOST_BACKGROUND
+            * cost
+            * math.exp(min(0.0, math.log(noise) - beta * math.log(survey.mean)))
+        )
+    return survey.mean * max(share, _LEAST_BACKGROUND if beta < alpha else 0.0)
+
+
+def _lifted(model: Model, blocks: HostBlocks, background: float) -> tuple[Model, HostBlocks]:
+    """The model plus a constant, which is one more component."""
+    if not background:
+        return model, blocks
+    entry = background ** (1 / len(model.shape))
+    factors = [
+        np.pad(blocks[k], [(0, 0), (0, 1)], constant_values=entry) for k in model.factor_blocks
+    ]
+    if model.core_block is None:
+        return Model.cp(model.shape, factors[0].shape[1]), factors
+    core = np.pad(blocks[model.core_block], (0, 1))
+    core.flat[-1] = 1
+    return Model.tucker(model.shape, core.shape), [core, *factors]
 
 
 def _figures(train: Dataset, best: Outcome, others: list[Outcome]) -> tuple[Any, ...]:
