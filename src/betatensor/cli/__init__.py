@@ -16,6 +16,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # labels may not suit the locale
     arguments = parser().parse_args(argv)
+    arguments.files = [path for matches in getattr(arguments, "files", ()) for path in matches]
     with warnings.catch_warnings(), sigterm_as_interrupt():
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")

@@ -1,8 +1,7 @@
 """The commands and their flags. The flags of a fit come from the library's options."""
 
 import argparse
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 from .._version import __version__
@@ -10,13 +9,10 @@ from ..assignment.fitting import ASSIGN_OPTIONS
 from ..ensembles.fitting import RESAMPLES
 from ..options import OPTIONS
 from ..solver.shapes.constraint import CONSTRAINTS
-from . import commands
-from .assign import assign
-from .demo import demo
+from . import commands, values
 from .ensemble import ensemble
-from .reading_flags import add_data, add_known, mode_and_file, name_or_position
+from .reading_flags import add_data, add_known
 from .report import note
-from .strengths import StrengthsAction
 
 
 class _Parser(argparse.ArgumentParser):
@@ -29,94 +25,42 @@ class _Parser(argparse.ArgumentParser):
         raise SystemExit(2)
 
 
-def _number_or_word(text: str) -> Any:
-    """The library checks each value, and words the error."""
-    for kind in (int, float):
-        with suppress(ValueError):
-            return kind(text)
-    return text
-
-
-def _size(text: str) -> tuple[str, int]:
-    index, _, length = text.partition("=")
-    if not length.isdigit():
-        raise argparse.ArgumentTypeError(f"write a letter and its length, as in r=10, not {text!r}")
-    return index, int(length)
-
-
-def _candidates(text: str) -> Sequence[Any]:
-    with suppress(ValueError):
-        if "," in text:
-            return [tuple(map(int, text.split(",")))]
-        first, _, last = text.partition("-")
-        if ranks := range(int(first), int(last or first) + 1):
-            return ranks
-    raise argparse.ArgumentTypeError(f"write 4, 2-8 or 3,3,2, not {text!r}")
-
-
-def _holdout(text: str) -> Any:
-    if "=" not in text:
-        return _number_or_word(text)
-    pairs = (pair.rpartition("=") for pair in text.split(","))
-    return {name_or_position(mode): _number_or_word(length) for mode, _, length in pairs}
-
-
-_PENALTY = {"nargs": "+", "action": StrengthsAction, "metavar": "[MODE=]NUMBER"}
-_SPECIAL_FLAGS: dict[str, dict[str, Any]] = {
-    "l1": {
-        **_PENALTY,
-        "help": "An L1 penalty: this times the sum of a factor's or the core's entries is added "
-        "to the loss. Give one number for all that are not fixed, or pairs such as "
-        "0=0.5 core=2 hour=1.",
-    },
-    "ridge": {
-        **_PENALTY,
-        "help": "An L2 penalty: half this times the sum of the squared entries is added to the "
-        "loss. It takes the same forms as --l1.",
-    },
-    "smooth": {**_PENALTY, "metavar": "MODE=NUMBER"},
-    **{kind: {"nargs": "+", "type": name_or_position, "metavar": "MODE"} for kind in CONSTRAINTS},
+_PENALTY = {"nargs": "+", "action": "extend", "type": values.mode_and_strength}
+_MODES = {"nargs": "+", "type": values.name_or_position, "metavar": "MODE"}
+_SWITCH, _FILE = {"action": argparse.BooleanOptionalAction}, {"metavar": "FILE"}
+# Any other option takes one number or word.
+_FORMS: dict[str, dict[str, Any]] = {
+    **dict.fromkeys(("l1", "ridge"), _PENALTY | {"metavar": "[MODE=]NUMBER"}),
+    **dict.fromkeys(("fixed", *CONSTRAINTS), _MODES),
+    **dict.fromkeys(("progress", "fuse", "race"), _SWITCH),
+    **dict.fromkeys(("mask", "cell_weights", "checkpoint"), _FILE),
+    "smooth": _PENALTY | {"metavar": "MODE=NUMBER"},
+    "init": {"metavar": "START"},
     "device": {},
-    "init": {
-        "metavar": "START",
-        "help": "A saved fit to start from, or nndsvd for a start from singular vectors. "
-        "By default the start is random.",
-    },
-    "fixed": {
-        "nargs": "+",
-        "type": _number_or_word,
-        "metavar": "MODE",
-        "help": "The modes, or core, that keep their values from --init. With --model, give the "
-        "positions of the operands.",
-    },
-    "mask": {
-        "metavar": "FILE",
-        "help": "An array or .tns file with 1 for each observed cell, and 0 for each to ignore.",
-    },
-    "cell_weights": {
-        "metavar": "FILE",
-        "help": "A file of nonnegative weights for the loss of each cell.",
-    },
-    "progress": {"action": argparse.BooleanOptionalAction},
-    "fuse": {"action": argparse.BooleanOptionalAction},
-    "race": {"action": argparse.BooleanOptionalAction},
-    "checkpoint": {
-        "metavar": "FIT.npz",
-        "help": "Save the fit to this file as it runs. The same command then resumes from it.",
-    },
+}
+# Where the library's help speaks of Python's objects.
+_HELPS = {
+    "l1": "An L1 penalty: this times the sum of a factor's or the core's entries is added to the "
+    "loss. Give one number for all that are not fixed, or pairs such as 0=0.5 core=2 hour=1.",
+    "ridge": "An L2 penalty: half this times the sum of the squared entries is added to the loss. "
+    "It takes the same forms as --l1.",
+    "init": "A saved fit to start from, or nndsvd for a start from singular vectors. By default "
+    "the start is random.",
+    "fixed": "The modes, or core, that keep their values from --init. With --model, give the "
+    "positions of the operands.",
+    "mask": "An array or .tns file with 1 for each observed cell, and 0 for each to ignore.",
 }
 
 
 def _add_options(command: argparse.ArgumentParser, names: list[str], **helps: str) -> None:
     """`helps` is for the options that have another meaning or default in this command."""
-    group = command.add_argument_group("options of the fit")
+    add = command.add_argument_group("options of the fit").add_argument
     for name in names:
         default, summary, _ = OPTIONS[name]
         shown = "" if default in (None, (), False) else f" Default: {default}."
-        special = _SPECIAL_FLAGS.get(name, {"type": _number_or_word})
-        settings: Any = {"default": argparse.SUPPRESS, "help": summary + shown} | special
-        settings["help"] = helps.get(name, settings["help"])
-        group.add_argument("--" + name.replace("_", "-"), **settings)
+        meaning = (_HELPS | helps).get(name, summary + shown)
+        form = _FORMS.get(name, {"type": values.number_or_word})
+        add("--" + name.replace("_", "-"), default=argparse.SUPPRESS, help=meaning, **form)
 
 
 def _add_fitting(
@@ -126,11 +70,8 @@ def _add_fitting(
     add_known(command)
     command.add_argument("--clip-negative", action="store_true", help="Set negative cells to 0.")
     command.add_argument("--plot", metavar="FIG.png", help="Draw the result.")
-    _add_options(
-        command,
-        [name for name in OPTIONS if name not in ("callback", "executor", *without)],
-        **helps,
-    )
+    names = [name for name in OPTIONS if name not in ("callback", "executor", *without)]
+    _add_options(command, names, **helps)
 
 
 def parser() -> argparse.ArgumentParser:
@@ -151,7 +92,7 @@ def parser() -> argparse.ArgumentParser:
     add_model("--model", metavar="SUBSCRIPTS", help="Fit an einsum, such as 'ir,jr,kr->ijk'.")
     fit.add_argument(
         "--size",
-        type=_size,
+        type=values.index_and_length,
         nargs="+",
         action="extend",
         metavar="r=10",
@@ -163,15 +104,15 @@ def parser() -> argparse.ArgumentParser:
     select = command("select-rank", commands.select_rank)
     select.add_argument(
         "--ranks",
-        type=_candidates,
+        type=values.candidates,
         nargs="+",
         required=True,
         help="CP ranks (2 3 4, or 2-8), or Tucker ranks (2,2,2 3,3,2).",
     )
     select.add_argument(
         "--holdout",
-        type=_holdout,
-        default=argparse.SUPPRESS,
+        type=values.holdout,
+        default=0.2,
         help="The fraction of the data to hold out; by default 0.2. Or the lengths of runs of "
         "consecutive cells to hold out along modes, as in time=20 or 0=2,1=5.",
     )
@@ -185,7 +126,9 @@ def parser() -> argparse.ArgumentParser:
 
     many = command("ensemble", ensemble)
     add = many.add_argument
-    add("--ranks", type=_candidates, nargs="+", required=True, help="CP ranks: 2 3 4, or 2-8.")
+    add(
+        "--ranks", type=values.candidates, nargs="+", required=True, help="CP ranks: 2 3 4, or 2-8."
+    )
     add(
         "--resample",
         choices=(*RESAMPLES, "none"),
@@ -196,7 +139,7 @@ def parser() -> argparse.ArgumentParser:
     add("--block", type=int, default=1, help="The length of the bootstrap's runs of samples.")
     add(
         "--match",
-        type=mode_and_file,
+        type=values.mode_and_file,
         action="append",
         default=[],
         metavar="MODE=FILE",
@@ -204,17 +147,11 @@ def parser() -> argparse.ArgumentParser:
     )
     add(
         "--mode",
-        type=name_or_position,
+        type=values.name_or_position,
         default=0,
         help="The mode of the samples, by name or number; 1 if they are columns. Default: 0.",
     )
-    add(
-        "-o",
-        "--output",
-        dest="folder",
-        metavar="DIR",
-        help="Save each rank's consensus fit in this folder.",
-    )
+    add("-o", "--output", dest="folder", metavar="DIR", help="Save each rank's consensus there.")
     _add_fitting(
         many,
         without=("fixed", "checkpoint", "race"),
@@ -223,7 +160,7 @@ def parser() -> argparse.ArgumentParser:
         max_time="The time limit in seconds for each fit.",
     )
 
-    sparse = command("assign", assign)
+    sparse = command("assign", commands.assign)
     sparse.set_defaults(plot=None)
     add = sparse.add_argument
     add(
@@ -244,9 +181,9 @@ def parser() -> argparse.ArgumentParser:
     export.add_argument("folder", metavar="DIR", help="The folder for the CSV files.")
     export.add_argument(
         "--amounts",
-        type=name_or_position,
+        type=values.name_or_position,
         metavar="MODE",
         help="Also write how much of each component each slice of this mode holds.",
     )
-    _add_options(command("demo", demo), ["backend", "device", "seed", "threads"])
+    _add_options(command("demo", commands.demo), ["backend", "device", "seed", "threads"])
     return top

@@ -1,29 +1,35 @@
-"""The commands that work on a user's files. Their docstrings are their help."""
+"""The commands, but for ensemble. Their docstrings are their help."""
 
 import itertools
 import math
 import tempfile
+import time
 from argparse import Namespace
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from .. import api, plot, selection
+import numpy as np
+
+from .. import api, assignment, plot, selection
 from ..backends import to_numpy
 from ..diagnostics.losses import explained
 from ..extras import require
-from ..files.results.atomic import holds_something
-from ..files.results.export import write_frames
+from ..files.results.atomic import holds_something, replacing
+from ..files.results.export import is_table_of, write_frames, write_table
 from ..files.results.saved import is_saved_fit
 from ..fit import Fit, load
+from ..fit.matching import match_score
 from ..fit.other_data import measured
 from ..inputs.source import Source
 from ..plot.factor_panels import overview
 from ..problem.dataset import Dataset
 from ..settings import Settings
-from .inputs import data_of, options_of, per_cell_options
+from .inputs import inputs_of, options_of
+from .known import names_of
 from .outputs import check_outputs, is_same_file, save_figure, save_somewhere, spare_name
-from .report import finite_or_none, fit_facts, mode_names, note, reading_facts, show
+from .report import finite_or_none, fit_facts, note, reading_facts, show
+
+_DEMO_SHAPE, _DEMO_RANK = (100, 80, 60), 5
 
 
 def fit(arguments: Namespace) -> None:
@@ -31,12 +37,8 @@ def fit(arguments: Namespace) -> None:
     if arguments.size and arguments.model is None:
         raise ValueError("--size belongs with --model. Leave it out for --rank and --ranks.")
     check_outputs(arguments)
-    options = options_of(arguments)
-    with data_of(arguments) as x:
-        options |= per_cell_options(arguments, x)
-        result = _surviving_interrupts(
-            lambda path: _decompose(x, arguments, options | {"checkpoint": path}), arguments
-        )
+    with inputs_of(arguments) as (x, options):
+        result = _surviving_interrupts(x, arguments, options)
         if arguments.output:
             save_somewhere(result, arguments.output)
         # This reads the data again, so it comes after the save and before a scheduler is left.
@@ -49,12 +51,9 @@ def fit(arguments: Namespace) -> None:
 def select_rank(arguments: Namespace) -> None:
     """Compare ranks by their loss on held-out data."""
     check_outputs(arguments)
-    options = options_of(arguments)
-    if "holdout" in arguments:
-        options["holdout"] = arguments.holdout
-    with data_of(arguments) as x:
-        options |= per_cell_options(arguments, x)
-        result = selection.select_rank(x, itertools.chain(*arguments.ranks), **options)
+    with inputs_of(arguments) as (x, options):
+        ranks = itertools.chain(*arguments.ranks)
+        result = selection.select_rank(x, ranks, holdout=arguments.holdout, **options)
     if arguments.json:
         plain = "held_out_loss", "train_loss", "converged"
         facts = {name: getattr(result, name).tolist() for name in plain}
@@ -70,18 +69,47 @@ def select_rank(arguments: Namespace) -> None:
         save_figure(plot.rank_selection(result), arguments.plot)
 
 
+def assign(arguments: Namespace) -> None:
+    """Find which of many known components each sample holds, and how much of each."""
+    if not arguments.known:
+        raise ValueError("assign needs the components. Give --known MODE=FILE.")
+    require("pandas", "tables")
+    output = arguments.output
+    table = output if output and not output.lower().endswith(".npz") else None
+    check_outputs(arguments, is_table=bool(table))
+    with inputs_of(arguments) as (x, options):
+        known, _ = options.pop("init"), options.pop("fixed")
+        if table and holds_something(table) and not is_table_of(table, names_of(*known.values())):
+            raise ValueError(
+                f"--output {table} exists and holds no earlier amounts of these components, so it "
+                "is left as it is. Choose another path, or move that file."
+            )
+        fit = assignment.assign(x, known, min_explained=arguments.min_explained, **options)
+    amounts = fit.amounts(next(k for k, fixed in enumerate(fit._fixed) if not fixed.any()))
+    if table:
+        with replacing(table) as stream:
+            write_table(amounts, stream, amounts.index.name)
+    elif output:
+        save_somewhere(fit, output)
+    if arguments.json:
+        names = {"samples": list(map(str, amounts.index)), "components": fit.component_names}
+        show(names | {"amounts": amounts.to_numpy().tolist(), "loss": fit.loss}, as_json=True)
+    elif not output:
+        print(amounts.loc[:, amounts.any()].to_string(float_format="{:.4g}".format))
+
+
 def info(arguments: Namespace) -> None:
     """Describe a data file or a saved fit."""
     if len(arguments.files) == 1 and is_saved_fit(arguments.files[0]):
         show(fit_facts(load(arguments.files[0]), arguments.json), arguments.json)
         return
-    with data_of(arguments) as x:
+    with inputs_of(arguments) as (x, _):
         source = Source.of(x)
         survey = Dataset(source, Settings.of({})).survey
     faults = {fault: count for fault, (count, _) in survey.faults.items()}
     facts = {
         "shape": source.shape,
-        "modes": mode_names(source.labels),
+        "modes": source.labels and list(source.labels),
         "storage": "sparse" if source.is_listed else "chunked" if source.is_sharded else "dense",
         "dtype": source.values.dtype.name,
         "cells": math.prod(source.shape),
@@ -114,6 +142,29 @@ def export(arguments: Namespace) -> None:
     show({"files": list(map(str, write_frames(frames, arguments.folder)))}, arguments.json)
 
 
+def demo(arguments: Namespace) -> None:
+    """Fit simulated counts, and see how well their true factors are recovered."""
+    rng = np.random.default_rng(0)
+    planted = [rng.gamma(0.5, 1.5, (length, _DEMO_RANK)) for length in _DEMO_SHAPE]
+    counts = rng.poisson(np.einsum("ir,jr,kr->ijk", *planted))
+    options: Any = {"seed": 0, "dtype": "float32"} | options_of(arguments)
+    began = time.perf_counter()
+    fit = api.cp(counts, _DEMO_RANK, **options)
+    seconds = time.perf_counter() - began
+    if not arguments.json:
+        print(f"Poisson counts simulated from {_DEMO_RANK} components, fitted by CP at beta = 1.")
+        print("The recovery is the match with the true factors; 1 is perfect.\n")
+    facts = {
+        "shape": _DEMO_SHAPE,
+        "initial_loss": round(fit.history.loss[0].item(), 1),
+        "loss": round(fit.loss, 1),
+        "iterations": fit.n_iter,
+        "seconds": round(seconds, 3),
+        "recovery": round(match_score(fit, planted), 4),
+    }
+    show(facts, arguments.json)
+
+
 def _decompose(x: Any, arguments: Namespace, options: dict[str, Any]) -> Fit:
     if arguments.rank is not None:
         return api.cp(x, arguments.rank, **options)
@@ -122,14 +173,14 @@ def _decompose(x: Any, arguments: Namespace, options: dict[str, Any]) -> Fit:
     return api.factorize(x, arguments.model, dict(arguments.size or ()), **options)
 
 
-def _surviving_interrupts(fitting: Callable[[Path], Fit], arguments: Namespace) -> Fit:
+def _surviving_interrupts(x: Any, arguments: Namespace, options: dict[str, Any]) -> Fit:
     """Fit with a checkpoint, and on Ctrl-C keep what it holds."""
     # Not the output itself: a fit that fails must leave an earlier one in place.
     with tempfile.TemporaryDirectory(prefix="betatensor-") as folder:
         checkpoint = Path(getattr(arguments, "checkpoint", Path(folder, "fit.npz")))
         before = _stamp(checkpoint)
         try:
-            return fitting(checkpoint)
+            return _decompose(x, arguments, options | {"checkpoint": checkpoint})
         except KeyboardInterrupt as interrupt:
             interrupt.args = ("The fit had not begun.",)
             if _stamp(checkpoint) != before:

@@ -14,8 +14,8 @@ from ..files.results.saved import is_saved_fit
 from ..fit.matching import closest
 from ..layouts.engines import falling_back
 from ..problem.preparation import within_limit
-from .inputs import data_of, options_of, per_cell_options
-from .known import names_of, table_of
+from .inputs import inputs_of
+from .known import names_of, tables_of
 from .outputs import check_outputs, save_figure, save_somewhere, spare_name
 from .report import reading_facts, show
 
@@ -30,14 +30,23 @@ def ensemble(arguments: Namespace) -> None:
     # A folder holds one run, so an earlier one is replaced only once this one is whole.
     as_it_goes = folder if folder and not _holds_a_run(folder, ranks) else None
     check_outputs(arguments, [_path(folder, rank) for rank in ranks if folder])
-    options, done = options_of(arguments), dict[int, RankFits]()
-    tables = {mode: table_of("--match", path, arguments) for mode, path in arguments.match}
-    with data_of(arguments) as x:
-        options |= per_cell_options(arguments, x)
+    resample = None if arguments.resample == "none" else arguments.resample
+    tables, done = tables_of("--match", arguments.match, arguments), dict[int, RankFits]()
+
+    @falling_back
+    def fit_ranks(x: Any, options: dict[str, Any]) -> None:
+        by_rank = rank_by_rank(x, ranks, resample, arguments.block, arguments.mode, options)
+        with closing(by_rank):
+            for rank, fits in by_rank:
+                done[rank] = fits
+                if as_it_goes:
+                    _save({rank: fits}, as_it_goes)
+
+    with inputs_of(arguments) as (x, options):
         if tables:  # a table that does not fit the data should not wait for the fits
             closest(cp(x, 1, **options | _AT_ONCE), tables)
         try:
-            _fit_ranks(x, ranks, arguments, options, done, as_it_goes)
+            fit_ranks(x, options)
         except KeyboardInterrupt as interrupt:
             interrupt.args = ("No rank was complete.",)
             if done:
@@ -50,25 +59,6 @@ def ensemble(arguments: Namespace) -> None:
         _report(Ensemble(done), x, tables, arguments.json)
     if arguments.plot:
         save_figure(plot.ensemble(Ensemble(done)), arguments.plot)
-
-
-@falling_back
-def _fit_ranks(
-    x: Any,
-    ranks: list[int],
-    arguments: Namespace,
-    options: dict[str, Any],
-    done: dict[int, RankFits],
-    folder: str | None,
-) -> None:
-    resample = None if arguments.resample == "none" else arguments.resample
-    with closing(
-        rank_by_rank(x, ranks, resample, arguments.block, arguments.mode, options)
-    ) as by_rank:
-        for rank, fits in by_rank:
-            done[rank] = fits
-            if folder:
-                _save({rank: fits}, folder)
 
 
 def _holds_a_run(folder: str, ranks: list[int]) -> bool:

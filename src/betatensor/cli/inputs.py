@@ -14,45 +14,50 @@ from ..fit import load
 from ..inputs.containers import is_sharded, is_xarray
 from ..options import OPTIONS
 from ..settings import Settings
+from ..solver.updates.strengths import PENALTIES
 from ..sparse_tensor import SparseTensor
 from .known import with_known
+from .reading_flags import reading_options
 from .report import note
+from .values import by_mode
 
-_READING = (
-    "key", "index_base", "shape", "order", "modes", "value", "encoding", "decimal", "absent",
-    "aggregate", "header", "index", "dayfirst", "merge_labels", "drop_unlabelled",
-)  # fmt: skip
 _PER_CELL = ("mask", "cell_weights")
 
 
 def options_of(arguments: Namespace) -> dict[str, Any]:
-    """The options of the fit, but for those that `per_cell_options` reads."""
+    """The options of the fit. The mask and the weights are still paths."""
     options = {name: value for name, value in vars(arguments).items() if name in OPTIONS}
+    for name in options.keys() & PENALTIES:
+        options[name] = _strengths(f"--{name}", options[name])
     if "init" in options and (options["init"] != "nndsvd" or Path("nndsvd").is_file()):
         options["init"] = load(options["init"])
     if "known" in arguments:
         options = with_known(options, arguments)
     Settings.of(options)  # a slip in a flag should not wait for a large file to be read
     for name in options.keys() & _PER_CELL:
-        Path(options.pop(name)).expanduser().stat()
+        Path(options[name]).expanduser().stat()
     return options
 
 
-def per_cell_options(arguments: Namespace, x: Any) -> dict[str, Any]:
-    """The mask and the weights, whose files may leave their shape to the data."""
-    paths = {name: getattr(arguments, name) for name in _PER_CELL if name in arguments}
-    return {name: read_beside(path, x.shape, arguments.index_base) for name, path in paths.items()}
+def _strengths(flag: str, pairs: list[tuple[Any, float]]) -> Any:
+    if len(pairs) > 1 and None in dict(pairs):
+        raise ValueError(f"In {flag}, a number is for all blocks. Write one number, or only pairs.")
+    strengths = by_mode(flag, pairs)
+    return strengths.get(None, strengths)
 
 
 @contextmanager
-def data_of(arguments: Namespace) -> Iterator[Any]:
-    """The data, while any connection to a scheduler is open."""
+def inputs_of(arguments: Namespace) -> Iterator[tuple[Any, dict[str, Any]]]:
+    """The data and the options of the fit, while any connection to a scheduler is open."""
+    options = options_of(arguments)
     path = arguments.files if len(arguments.files) > 1 else arguments.files[0]
-    x = read(path, **{name: getattr(arguments, name) for name in _READING})
+    x = read(path, **reading_options(arguments))
+    for name in options.keys() & _PER_CELL:  # their files may leave the shape to the data
+        options[name] = read_beside(options[name], x.shape, arguments.index_base)
     if getattr(arguments, "clip_negative", False):
         x = _clipped(x)
     if arguments.scheduler is None:
-        yield x
+        yield x, options
         return
     if not is_sharded(x.data if is_xarray(x) else x):
         raise ValueError(
@@ -60,7 +65,7 @@ def data_of(arguments: Namespace) -> Iterator[Any]:
             "data as Zarr."
         )
     with require("distributed", "dask").Client(arguments.scheduler):
-        yield x
+        yield x, options
 
 
 def _clipped(x: Any) -> Any:

@@ -12,23 +12,20 @@ from ..inputs.lining_up import rows_by_label, take_rows
 from ..problem.decomposition import Block
 from ..problem.names import completed, names_in
 from ..problem.task import by_block
+from .reading_flags import reading_options
+from .values import by_mode
 
-# A catalogue seldom comes from the same program as the data, so it has reading flags of its own.
-_READING = ("header", "index", "key", "encoding", "decimal")
 _FLAGS = "For this table, the flags are --known-index, --known-header and so on."
 
 
 def with_known(options: Mapping[str, Any], arguments: Namespace) -> dict[str, Any]:
     """`options`, with the tables in `init` and `fixed`."""
     if not arguments.known:
-        if (reading := _reading(arguments)) and not getattr(arguments, "match", None):
+        reading = reading_options(arguments, "known_")
+        if reading and not getattr(arguments, "match", None):
             raise ValueError(f"--known-{next(iter(reading))} belongs with --known. Leave it out.")
         return dict(options)
-    tables = {}
-    for mode, path in arguments.known:
-        if mode in tables:
-            raise ValueError(f"--known gives mode {mode} twice. Put its components in one table.")
-        tables[mode] = table_of("--known", path, arguments)
+    tables = tables_of("--known", arguments.known, arguments)
     start, fixed = options.get("init"), dict.fromkeys(options.get("fixed", ()), True)
     if start is None:
         return {**options, "init": tables, "fixed": fixed | dict.fromkeys(tables, True)}
@@ -37,9 +34,10 @@ def with_known(options: Mapping[str, Any], arguments: Namespace) -> dict[str, An
     return {**options, "fixed": _entries_in(start, tables) | fixed}
 
 
-def table_of(flag: str, path: str, arguments: Namespace) -> Any:
+def tables_of(flag: str, pairs: list[tuple[Any, str]], arguments: Namespace) -> dict[Any, Any]:
+    paths, reading = by_mode(flag, pairs), reading_options(arguments, "known_")
     try:
-        return read(path, **_reading(arguments))
+        return {mode: read(path, **reading) for mode, path in paths.items()}
     except ValueError as error:
         raise ValueError(f"{flag} {error} {_FLAGS}") from error
 
@@ -49,11 +47,6 @@ def names_of(*tables: Any) -> list[str]:
     columns = [Block.of("a table", table).axes[-1] for table in tables]
     rank = max(axis.length or 0 for axis in columns)
     return completed(names_in(columns, rank), rank)
-
-
-def _reading(arguments: Namespace) -> dict[str, Any]:
-    given = {name: getattr(arguments, f"known_{name}") for name in _READING}
-    return {name: value for name, value in given.items() if value is not None}
 
 
 def _entries_in(start: Fit, tables: Mapping[Any, Any]) -> dict[Any, Any]:

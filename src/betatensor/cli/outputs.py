@@ -13,7 +13,7 @@ from ..fit import Fit
 
 
 def check_outputs(
-    arguments: Namespace, in_folder: Iterable[str] = (), table: str | None = None
+    arguments: Namespace, in_folder: Iterable[str] = (), is_table: bool = False
 ) -> None:
     """`in_folder` are the files to be written if the output is a folder."""
     inputs = [path for _, path in [*arguments.known, *getattr(arguments, "match", ())]]
@@ -21,28 +21,21 @@ def check_outputs(
     inputs += [getattr(arguments, name) for name in ("mask", "cell_weights") if name in arguments]
     folders = [path for name in inputs if (path := Path(name).expanduser()).is_dir()]
     inputs += [file for folder in folders for file in folder.iterdir()]
-    fits = [(name, getattr(arguments, name, None)) for name in ("output", "checkpoint")]
-    fits = [(name, path) for name, path in fits if path] + [("output", p) for p in in_folder]
-    for name, path in fits:
-        _spare_inputs(name, path, inputs)
-        check_replaceable(path, f"--{name}")
-        if arguments.plot and is_same_file(path, arguments.plot):
+    outputs = [(name, getattr(arguments, name, None)) for name in ("output", "checkpoint", "plot")]
+    outputs += [("output", path) for path in in_folder]
+    for name, path in [(name, path) for name, path in outputs if path]:
+        spared = [*inputs, getattr(arguments, "init", "")] if name == "plot" else inputs
+        if any(is_same_file(path, given) for given in spared):
+            raise ValueError(f"--{name} {path} would overwrite an input. Choose another path.")
+        if name != "plot" and arguments.plot and is_same_file(path, arguments.plot):
             raise ValueError(f"--{name} and --plot are both {path}. Give each its own path.")
-    if table:
-        check_writable(table, "--output")
-        _spare_inputs("output", table, inputs)
+        check = check_writable if name == "plot" or is_table else check_replaceable
+        check(path, f"--{name}")
     if arguments.plot:
-        check_writable(arguments.plot, "--plot")
-        _spare_inputs("plot", arguments.plot, [*inputs, getattr(arguments, "init", "")])
         canvas = require("matplotlib.backend_bases", "plot").FigureCanvasBase
         if Path(arguments.plot).suffix[1:].lower() not in canvas.get_supported_filetypes():
             raise ValueError(f"--plot {arguments.plot} needs an ending such as .png, .pdf or .svg.")
         require("matplotlib", "plot").use("agg")
-
-
-def _spare_inputs(name: str, path: str, inputs: Iterable[Any]) -> None:
-    if any(is_same_file(path, given) for given in inputs):
-        raise ValueError(f"--{name} {path} would overwrite an input. Choose another path.")
 
 
 def is_same_file(first: str | Path, second: str | Path) -> bool:

@@ -1,44 +1,27 @@
 """The flags that say how to read the data, and the tables of known components."""
 
 import argparse
-import glob
-import os
 from typing import Any
 
+from .values import matching_files, mode_and_file, name_or_position
 
-class _Expanding(argparse.Action):
-    """No shell expands * and ? on Windows."""
-
-    def __call__(self, parser: Any, namespace: Any, patterns: Any, flag: Any = None) -> None:
-        setattr(namespace, self.dest, [path for pattern in patterns for path in _matches(pattern)])
-
-
-def _matches(pattern: str) -> list[str]:
-    if os.path.lexists(pattern):
-        return [pattern]
-    # Brackets are common in names, and are no wildcard on Windows.
-    wild = os.path.expanduser(pattern).replace("[", "[[]")  # noqa: PTH111
-    return sorted(glob.glob(wild)) or [pattern]  # noqa: PTH207
+_READING = (
+    "key", "index_base", "shape", "order", "modes", "value", "encoding", "decimal", "absent",
+    "aggregate", "header", "index", "dayfirst", "merge_labels", "drop_unlabelled",
+)  # fmt: skip
 
 
-def name_or_position(text: str) -> str | int:
-    return int(text) if text.removeprefix("-").isdecimal() else text
-
-
-def mode_and_file(text: str) -> tuple[str | int, str]:
-    mode, _, path = text.partition("=")
-    if not (mode and path):
-        raise argparse.ArgumentTypeError(
-            f"write a mode and a file, as in 0=known.csv, not {text!r}"
-        )
-    return name_or_position(mode), path
+def reading_options(arguments: argparse.Namespace, prefix: str = "") -> dict[str, Any]:
+    """The options of `read` that the flags with this prefix set."""
+    given = {name: getattr(arguments, prefix + name, None) for name in _READING}
+    return {name: value for name, value in given.items() if value is not None}
 
 
 def add_data(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "files",
         nargs="+",
-        action=_Expanding,
+        type=matching_files,
         metavar="FILE",
         help="An array, a sparse tensor or a table. Several, or a folder of them, are stacked.",
     )
@@ -60,32 +43,13 @@ def add_data(command: argparse.ArgumentParser) -> None:
         choices=("sum", "mean"),
         help="How to combine several rows for the same cell. For counts: sum.",
     )
-    add(
-        "--header",
-        action=argparse.BooleanOptionalAction,
-        help="Whether the first row of a wide table names its columns.",
-    )
-    add(
-        "--index",
-        nargs="+",
-        type=name_or_position,
-        metavar="COLUMN",
-        help="The columns that label the rows of a wide table, by name or by position from 0.",
-    )
-    add(
-        "--no-index",
-        dest="index",
-        action="store_const",
-        const=False,
-        help="The rows of a wide table have no labels.",
-    )
+    _add_table_flags(add, prefix="")
     for flag, meaning in {
         "--dayfirst": "Whether the day comes first in a long table's dates, such as 02/01/2024.",
         "--merge-labels": "Whether a long table's labels are one if they look alike: Erie, ERIE.",
         "--drop-unlabelled": "Whether to leave out the rows that have an empty label.",
     }.items():
         add(flag, action=argparse.BooleanOptionalAction, help=meaning)
-    add("--key", help="The array, MATLAB field (EEM.X), layer or sheet to read from a file.")
     add("--index-base", type=int, choices=(0, 1), help="The first index of a .tns file.")
     add("--shape", nargs="+", type=int, metavar="N", help="The shape of a headerless .tns file.")
     add(
@@ -94,13 +58,11 @@ def add_data(command: argparse.ArgumentParser) -> None:
         help="The order of the values in a Tensor Toolbox matrix file: MATLAB writes columns, "
         "pyttb rows.",
     )
-    add("--encoding", help="A table's text encoding, such as cp1252.")
-    add("--decimal", choices=(".", ","), metavar="MARK", help="A table's decimal mark.")
     add("--scheduler", metavar="ADDRESS", help="The Dask scheduler on which to process Zarr data.")
 
 
 def add_known(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("known components").add_argument
+    add = command.add_argument_group("known components, and reading their table").add_argument
     add(
         "--known",
         type=mode_and_file,
@@ -109,30 +71,29 @@ def add_known(command: argparse.ArgumentParser) -> None:
         metavar="MODE=FILE",
         help="A table with a column for each known component of that mode. They stay fixed.",
     )
+    # A catalogue seldom comes from the same program as the data, so it has flags of its own.
+    _add_table_flags(add, prefix="known-")
+
+
+def _add_table_flags(add: Any, prefix: str) -> None:
     add(
-        "--known-header",
+        f"--{prefix}header",
         action=argparse.BooleanOptionalAction,
-        help="Like --header, for the --known table.",
+        help="Whether the first row of a wide table names its columns.",
     )
-    add(
-        "--known-index",
+    index = add(
+        f"--{prefix}index",
         nargs="+",
         type=name_or_position,
         metavar="COLUMN",
-        help="Like --index, for the --known table.",
+        help="The columns that label the rows of a wide table, by name or by position from 0.",
     )
     add(
-        "--no-known-index",
-        dest="known_index",
-        action="store_const",
-        const=False,
-        help="Like --no-index, for the --known table.",
+        f"--no-{prefix}index",
+        dest=index.dest,
+        action="store_false",
+        help="The rows of a wide table have no labels.",
     )
-    add("--known-key", metavar="KEY", help="Like --key, for the --known table.")
-    add("--known-encoding", metavar="ENCODING", help="Like --encoding, for the --known table.")
-    add(
-        "--known-decimal",
-        choices=(".", ","),
-        metavar="MARK",
-        help="Like --decimal, for the --known table.",
-    )
+    add(f"--{prefix}key", help="The array, MATLAB field (EEM.X), layer or sheet to read.")
+    add(f"--{prefix}encoding", help="A table's text encoding, such as cp1252.")
+    add(f"--{prefix}decimal", choices=(".", ","), metavar="MARK", help="A table's decimal mark.")

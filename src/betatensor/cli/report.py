@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..fit import Fit
-from ..labels import Labels
 from ..sparse_tensor import SparseTensor
 
 
@@ -29,7 +28,7 @@ def fit_facts(fit: Fit, as_json: bool, explained: float | None = None) -> dict[s
     return {
         "model": fit.subscripts,
         "shape": fit.shape,
-        "modes": mode_names(fit.labels),
+        "modes": fit.labels and list(fit.labels),
         "blocks": [tuple(block.shape) for block in fit.blocks],
         "components": fit.component_names if fit._names else None,
         "alpha": fit.alpha if as_json or fit.alpha != 1 else None,
@@ -74,10 +73,6 @@ def reading_facts(x: Any) -> dict[str, Any]:
 def _first_and_last(labels: Any) -> list[str]:
     shown = labels if len(labels) <= 4 else [*labels[:2], "...", labels[-1]]
     return [text if len(text) <= 40 else text[:37] + "..." for text in map(str, shown)]
-
-
-def mode_names(labels: Labels | None) -> list[str] | None:
-    return list(labels) if labels else None
 
 
 def _worded(value: Any) -> str:
