@@ -5,6 +5,7 @@ import threading
 
 import numpy as np
 
+from ..backends import beside
 from ..problem.dataset import Dataset
 from ..problem.task import Task
 from ..runs.run import Outcome, Run
@@ -29,7 +30,10 @@ class BestSoFar:
 
     def outcome(self) -> Outcome:
         assert self._best is not None
-        return self._best.outcome() if isinstance(self._best, Run) else self._best
+        if isinstance(best := self._best, Outcome):
+            return best
+        with beside(best.latest.blocks[0]):  # after an interrupt, the run's session has ended
+            return best.outcome()
 
     def fit(self) -> Fit:
         outcome = self.outcome()

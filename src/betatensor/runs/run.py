@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backends import Array, beside, to_numpy
+from ..backends import Array, to_numpy
 from ..layouts.engines import Engine
 from ..model import Model
 from ..problem.blocks import Floats, HostBlocks
@@ -108,8 +108,7 @@ class Run:
     @np.errstate(all="ignore")
     def outcome(self) -> Outcome:
         problem, backend, latest = self.problem, self.problem.engine.backend, self.latest
-        with beside(latest.blocks[0]):  # after an interrupt, the fit's session has ended
-            blocks = self._scaling.for_the_user(latest.blocks)
+        blocks = self._scaling.for_the_user(latest.blocks)
         if not all(np.isfinite(to_numpy(block)).all() for block in blocks):
             raise FloatingPointError(OVERFLOW)
         for k, strengths in enumerate(self.task.strengths):

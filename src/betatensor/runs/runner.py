@@ -43,10 +43,10 @@ class Runner:
     _began: float = dataclasses.field(default_factory=time.perf_counter)
 
     def run_of(self, problem: Problem, task: Task, start: Start) -> Run:
-        problem, task, placed = start.placed(problem, task)
-        blocks = placed.blocks_for(problem, task)
+        problem, task, start = start.placed(problem, task)
+        blocks = start.blocks_for(problem, task)
+        start.spend()
         if start.kind != "given":
-            start.blocks.clear()  # its callers hold it for as long as the run lasts
             blocks = self._warmed_up(problem, task, blocks)
         return Run(problem, task, self.settings, blocks, start.number, is_warm=False)
 

@@ -45,9 +45,7 @@ def searched(
     rng = np.random.default_rng(zlib.crc32(first.blocks[0].tobytes()))
     is_large = problem.nanoseconds >= _WORTH_SAMPLING
     if is_large and first.kind == "random" and (slices := slices_for(problem, task, rng)):
-        starts = iter([start.at(task, slices) for start in itertools.islice(starts, _ON_A_SAMPLE)])
-        first.blocks.clear()
-        run = _begun_on_a_sample(runner, problem, task, starts, slices, rng)
+        run = _from_a_sample(runner, problem, task, starts, slices, rng)
     else:
         most = _starts_for(runner, problem, task)
         winner = yield from _winner(runner, problem, task, starts, most)
@@ -103,6 +101,20 @@ def _winner(
     return runs[0]
 
 
+def _from_a_sample(
+    runner: Runner,
+    problem: Problem,
+    task: Task,
+    starts: Iterator[Start],
+    slices: Slices,
+    rng: np.random.Generator,
+) -> Run:
+    starts = (start.cut_to(task, slices) for start in starts)
+    run = _begun_on_a_sample(runner, problem, task, starts, slices, rng)
+    # One look at the residual, for a rare kind of slice that the sample lacked.
+    return mended(runner, runner.advanced(run, PAUSES[-1]), rng)
+
+
 def _begun_on_a_sample(
     runner: Runner,
     problem: Problem,
@@ -125,8 +137,7 @@ def _begun_on_a_sample(
     try:
         with opened(sample_of(problem.dataset, slices), part.model) as sample:
             if fewer := slices_for(sample, part, rng):
-                starts = (start.at(part, fewer) for start in starts)
-                run = _begun_on_a_sample(on_sample, sample, part, starts, fewer, rng)
+                run = _from_a_sample(on_sample, sample, part, starts, fewer, rng)
             else:
                 most = min(_ON_A_SAMPLE, 2 * _starts_for(runner, sample, part))
                 list(_winner(on_sample, sample, part, starts, most))
@@ -137,5 +148,4 @@ def _begun_on_a_sample(
             runner.halt = "interrupted"
             runner.advanced(on_all_the_data())
         raise
-    # One look at the residual, for a rare kind of slice that the sample lacked.
-    return mended(runner, runner.advanced(on_all_the_data(), PAUSES[-1]), rng)
+    return on_all_the_data()

@@ -105,7 +105,8 @@ def _leading_vectors(unfolding: _Unfolded, count: int) -> tuple[Floats, Floats]:
     else:
         basis = np.random.default_rng(0).standard_normal((unfolding.rows, width))
         for _ in range(_POWER_STEPS):
-            basis = np.linalg.qr(unfolding.total(partial(_gram_times, basis), width))[0]
+            basis = unfolding.total(partial(_gram_times, basis), width)
+            basis = np.linalg.qr(basis)[0]
     squares, rotation = np.linalg.eigh(unfolding.total(partial(_gram_within, basis), width))
     return squares[::-1], basis @ rotation[:, ::-1][:, :count]
 

@@ -35,11 +35,17 @@ class Start(NamedTuple):
                 "samples that are all zeros, or pass resample=None."
             )
         part = task.at(slices)
-        return Problem.of(dataset, part.model), part, self.at(task, slices)
+        return Problem.of(dataset, part.model), part, self.cut_to(task, slices)
 
-    def at(self, task: Task, slices: Slices) -> "Start":
-        blocks = self.blocks and rows_at(task.model, self.blocks, slices)
+    def cut_to(self, task: Task, slices: Slices) -> "Start":
+        blocks = rows_at(task.model, self.blocks, slices) if self.blocks else []
+        self.spend()
         return Start(self.number, self.kind, blocks)
+
+    def spend(self) -> None:
+        """Free its random numbers, since callers hold a start for as long as its run lasts."""
+        if self.kind == "random":
+            self.blocks.clear()
 
     def blocks_for(self, problem: Problem, task: Task) -> HostBlocks:
         if self.kind == "given":

@@ -51,10 +51,10 @@ def growth(
     for k, denominator in denominators.items():
         block = updated[k]
         gamma = divergence.gamma(rule.has_ridge(k))
-        grown = growth_of(divergence, rule, k, block, reference[k])
-        excess = divergence.backend.raise_to(grown, 1 / gamma) - 1
         level = Contributions(divergence, rule, k, block, denominator).level(share)
-        wants_more = (excess > _LEAST_GROWTH) & (block < level)
-        revived[k] = xp.where(wants_more, level, block)
-        gain += xp.sum(xp.where(wants_more, excess * denominator * (level - block), 0.0))
+        excess = growth_of(divergence, rule, k, block, reference[k])
+        excess = divergence.backend.raise_to(excess, 1 / gamma) - 1
+        revived[k] = xp.where(excess > _LEAST_GROWTH, xp.maximum(level, block), block)
+        del level  # a block may be as large as the data
+        gain += xp.sum(xp.where(revived[k] > block, (revived[k] - block) * denominator * excess, 0))
     return Growth(gain, tuple(revived))
