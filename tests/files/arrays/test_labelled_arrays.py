@@ -139,4 +139,4 @@ def test_plain_hdf5(tmp_path, refused, block):
         file.attrs["encoding-type"] = "MuData"
         file.create_dataset("huge", (10**6,) * 3, "f8", chunks=(8, 8, 8))
     refused(path, "MuData")
-    refused(path, "this machine has", key="huge")
+    refused(path, "this process can have", key="huge")

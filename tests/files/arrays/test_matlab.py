@@ -228,7 +228,7 @@ def test_impossible_size_in_hdf5(tmp_path, refused):
     with pytest.importorskip("h5py").File(path, "r+") as file:
         dataset = file.create_dataset("x", (10**6,) * 3, "f8", chunks=(8, 8, 8))
         dataset.attrs["MATLAB_class"] = np.bytes_("double")
-    refused(path, "this machine has")
+    refused(path, "this process can have")
 
 
 def test_key_reaches_the_array_beside_an_unreadable_struct(tmp_path, refused):
