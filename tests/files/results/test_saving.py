@@ -88,6 +88,20 @@ def test_version_3_still_opens():
     np.testing.assert_array_equal(fit.pruned(0.01).factors[0][:, 0], [1e-9, 0, 2])
 
 
+def test_version_4_still_opens():
+    """Its modes are signed, unimodal, simplex and smooth, in that order, and `huber` is 1.5."""
+    fit = bt.load(VERSION_1.with_name("fit_version_4.npz"))
+    x = np.arange(120.0).reshape(2, 3, 4, 5) % 7 - 1
+    gaps = np.abs(x - oracle.model_of(fit))
+    assert fit.loss == pytest.approx(np.where(gaps < 1.5, gaps**2 / 2, 1.5 * (gaps - 0.75)).sum())
+    assert fit.score(x) == pytest.approx(fit.loss / x.size)
+    assert fit.objective > fit.loss
+    shares = fit.transform(3 * x, 2)
+    assert shares.min() >= 0
+    np.testing.assert_allclose(shares.sum(axis=1), 1)
+    assert fit.transform(-x, 0).min() < 0
+
+
 @pytest.mark.parametrize("version", [1, 2])
 def test_an_older_version_has_numbered_components_and_saves_again(version, tmp_path):
     fit = bt.load(VERSION_1.with_name(f"fit_version_{version}.npz"))
