@@ -25,7 +25,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
             stream.flush()
             os.fsync(stream.fileno())
         draft.replace(target)
-    except OSError as error:  # its own name would be the draft's, or none
+    except OSError as error:  # It would name the draft, or no file.
         reason = f"it could not be written ({error.strerror or error})"
         raise type(error)(error.errno, reason, str(path)) from error
     finally:

@@ -5,7 +5,6 @@ import json
 import math
 import os
 import zipfile
-import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -23,15 +22,14 @@ from .atomic import check_writable, holds_something, replacing
 
 FORMAT_KEY = "betatensor_format"
 FORMAT_VERSION = 4
+_LEVELS = ("floor", "eps", "huber")  # each a number of at least 0, or None
 
-_IMPLIED_IN_VERSION_1 = {"alpha": 1.0, "method": None, "penalties": None}
-_IMPLIED_IN_VERSION_2: dict[str, Any] = {"component_names": None, "fixed": []}
-_IMPLIED_IN_VERSION_3 = {"constraints": None, "huber": None}
-
-_DAMAGE = (
-    EOFError, KeyError, MemoryError, NotImplementedError, OSError, OverflowError, RuntimeError,
-    TypeError, ValueError, zipfile.BadZipFile, zlib.error,
-)  # fmt: skip
+# What a header of an earlier version means by the fields that it lacks.
+_IMPLIED: dict[str, Any] = {
+    "alpha": 1.0, "method": None, "penalties": None,  # since version 2
+    "component_names": None, "fixed": [],  # since version 3
+    "constraints": None, "huber": None,  # since version 4
+}  # fmt: skip
 
 
 def write(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> None:
@@ -48,20 +46,14 @@ def write(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> None:
     header = {
         "subscripts": model.subscripts,
         "sizes": model.sizes,
-        "alpha": fields["alpha"],
-        "beta": fields["beta"],
-        "method": fields["method"],
+        **{key: fields[key] for key in ("alpha", "beta", "method", "stop_reason", "n_observed")},
+        **{key: fields[f"_{key}"] for key in _LEVELS},
         "penalties": list(strengths) if fields["_strengths"] else None,
-        "floor": fields["_floor"],
-        "eps": fields["_eps"],
-        "stop_reason": fields["stop_reason"],
-        "n_observed": fields["n_observed"],
         "has_weights": fields["_weights"] is not None,
         "mode_names": None if labels is None else list(labels),
         "component_names": fields["_names"],
         "fixed": list(fixed),
         "constraints": [constraint._asdict() for constraint in fields["_constraints"]] or None,
-        "huber": fields["_huber"],
     }
     arrays: dict[str, Any] = {
         FORMAT_KEY: FORMAT_VERSION,
@@ -98,7 +90,7 @@ def is_saved_fit(path: str | os.PathLike[str]) -> bool:
     try:
         with zipfile.ZipFile(Path(path).expanduser()) as archive:
             return f"{FORMAT_KEY}.npy" in archive.namelist()
-    except _DAMAGE:
+    except Exception:  # A damaged archive raises a dozen unrelated types.
         return False
 
 
@@ -116,14 +108,11 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The fields of a Fit."""
     with Path(path).expanduser().open("rb") as stream:
         try:
-            if not zipfile.is_zipfile(stream):
-                raise ValueError("it is not a whole .npz file")
-            stream.seek(0)
-            with np.load(stream, allow_pickle=False) as archive:
+            with np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
                 version = int(archive[FORMAT_KEY])
                 if version <= FORMAT_VERSION:
-                    return _fields(archive, version)
-        except _DAMAGE as error:
+                    return _fields(archive)
+        except Exception as error:
             raise ValueError(
                 f"{path} is damaged, or is not a saved fit ({error}). "
                 "Save the fit again or, for data, use betatensor.read."
@@ -134,14 +123,8 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     )
 
 
-def _fields(archive: Mapping[str, NDArray[Any]], version: int) -> dict[str, Any]:
-    header = json.loads(archive["header"].item())
-    if version < 2:
-        header |= _IMPLIED_IN_VERSION_1
-    if version < 3:
-        header |= _IMPLIED_IN_VERSION_2
-    if version < 4:
-        header |= _IMPLIED_IN_VERSION_3
+def _fields(archive: Mapping[str, NDArray[Any]]) -> dict[str, Any]:
+    header = _IMPLIED | json.loads(archive["header"].item())
     subscripts, sizes, names = header["subscripts"], header["sizes"], header["mode_names"]
     modes = str(subscripts).partition("->")[2]
     model = Model.parse(subscripts, tuple(sizes[mode] for mode in modes), sizes)
@@ -196,11 +179,9 @@ def _fields(archive: Mapping[str, NDArray[Any]], version: int) -> dict[str, Any]
         "_model": model,
         "_parts": tuple(shaped(f"block_{k}", s) for k, s in enumerate(model.block_shapes)),
         "_weights": shaped("weights", model.block_shapes[0][1:]) if header["has_weights"] else None,
-        "_floor": level("floor"),
-        "_eps": level("eps"),
+        **{f"_{key}": level(key) for key in _LEVELS},
         "_strengths": tuple(strengths),
         "_constraints": _constraints(header["constraints"], model),
-        "_huber": level("huber"),
         "_names": _component_names(header["component_names"], model),
         "_fixed": _fixed_entries(archive, header["fixed"], model),
     }
