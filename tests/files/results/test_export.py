@@ -34,7 +34,10 @@ def test_numbers_are_exact_and_bare(tmp_path, dtype):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
-@pytest.mark.parametrize("content", ["station,v\nA,1\n", '"station",2023,2024\n"A",1,2\n', " "])
+@pytest.mark.parametrize(
+    "content",
+    ["station,v\nA,1\n", '"station",2023,2024\n"A",1,2\n', " ", ",0,1\n0,1,2\n", '"a","b"\n'],
+)
 def test_other_files_are_not_replaced(tmp_path, content, encoding):
     (data := tmp_path / "station.csv").write_text(content, encoding)
     frame = pd.DataFrame([[1.0]])
@@ -56,6 +59,18 @@ def test_a_failure_leaves_the_earlier_export(tmp_path):
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
     write_frames({"a": new, 'b,"\n': new}, tmp_path)
     assert [rows(path)[1] for path in paths] == [["0", "3.0"]] * 2
+
+
+def test_named_components_are_known_by_the_weights_beside_them(tmp_path):
+    names = pd.Index(['a,"\n', "007"], name="component")
+    frames = {
+        "site": pd.DataFrame([[1.0, 2.0]], columns=names),
+        "weights": pd.DataFrame({"weight": [3.0, 4.0]}, names),
+    }
+    assert write_frames(frames, tmp_path) == write_frames(frames, tmp_path)
+    (tmp_path / "weights.csv").unlink()
+    with pytest.raises(ValueError, match="not an earlier export"):
+        write_frames(frames, tmp_path)
 
 
 def test_file_names_are_safe_and_distinct(tmp_path):

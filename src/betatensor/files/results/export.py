@@ -1,11 +1,12 @@
 """Factors as CSV files that are safe to open in a spreadsheet."""
 
+import codecs
 import csv
 import os
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -21,11 +22,6 @@ _CONVERTED_WORD = re.compile(
 )
 _WINDOWS_DEVICE = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.IGNORECASE)
 _LONGEST_STEM = 60  # at four bytes a character, within the usual 255
-_LONGEST_HEADER = 2**20
-_FACTOR_HEADER = re.compile(r'\ufeff"(?:[^"]|"")*+",(?P<components>[\d,]+)\r?\n')
-_NAMED_HEADER = re.compile(r'\ufeff"(?:[^"]|"")*+"(?P<components>(?:,"(?:[^"]|"")*+")+)\r?\n')
-_WEIGHT_ROW = re.compile(r'^("(?:[^"]|"")*+"),[^",\n]+\n', re.MULTILINE)
-_SCALE_HEADER = re.compile(r'\ufeff(?:"(?:[^"]|"")*component",)+"weight"\r?\n')
 
 
 def write_frames(frames: Mapping[str, Any], folder: str | os.PathLike[str]) -> list[Path]:
@@ -69,41 +65,30 @@ def write_table(frame: Any, stream: IO[bytes], mode: str) -> None:
 
 def is_table_of(path: str, components: Sequence[str]) -> bool:
     """Whether `write_table` wrote it, with a column for each of these."""
-    header = _NAMED_HEADER.match(_start_of(Path(path).expanduser()))
-    quoted = (_protected(name).replace('"', '""') for name in components)
-    return header is not None and header["components"] == "".join(f',"{name}"' for name in quoted)
+    return next(_rows(Path(path).expanduser()), [])[1:] == list(map(_protected, components))
 
 
 def _is_export(path: Path) -> bool:
-    """Whether the file starts as ours do: a byte-order mark, and the header of a factor or core."""
-    if not path.is_file():
+    """Whether the file has the header of one of our factors, weights or cores."""
+    header = next(_rows(path), []) if path.is_file() else []
+    if len(header) < 2:
         return False
-    start = _start_of(path)
-    if factor := _FACTOR_HEADER.match(start):
-        components = factor["components"].split(",")
-        return components == [str(number) for number in range(len(components))]
-    if _SCALE_HEADER.match(start):
+    if header[1:] == list(range(len(header) - 1)):
+        return True
+    if header[-1] == "weight" and all(str(name).endswith("component") for name in header[:-1]):
         return True
     # Any table could have a header of names. Ours has those of the weights beside it.
-    named = _NAMED_HEADER.match(start)
-    return named is not None and any(
-        named["components"] == _components_in(weights)
-        for weights in path.parent.glob("weights*.csv")
-        if weights.is_file()
-    )
+    tables = map(_rows, path.parent.glob("weights*.csv"))
+    weights = (rows for rows in tables if next(rows, []) == ["component", "weight"])
+    return any([name for row in rows for name in row[:1]] == header[1:] for rows in weights)
 
 
-def _components_in(weights: Path) -> str | None:
-    """The names in a table of weights, as a factor's header spells them."""
-    start = _start_of(weights)
-    if not (header := _SCALE_HEADER.match(start)):
-        return None
-    return "".join(f",{name}" for name in _WEIGHT_ROW.findall(start, header.end()))
-
-
-def _start_of(path: Path) -> str:
-    with path.open("rb") as stream:
-        return stream.read(_LONGEST_HEADER).decode(errors="replace")
+def _rows(path: Path) -> Iterator[list[Any]]:
+    """As far as they are written as ours are: after a byte-order mark, with all text in quotes."""
+    with suppress(OSError, ValueError, csv.Error), path.open("rb") as stream:
+        if stream.peek().startswith(codecs.BOM_UTF8 + b'"'):
+            lines = codecs.iterdecode(stream, "utf-8-sig")
+            yield from csv.reader(lines, quoting=csv.QUOTE_NONNUMERIC)
 
 
 def _protected(label: Any) -> Any:
