@@ -133,6 +133,16 @@ def test_merged_labels_as_pandas_writes_them(tmp_path):
     assert_array_equal(read(path, absent="missing", **COLUMNS).to_dense(), [[1, np.nan], [3, 4]])
 
 
+def test_merged_numbers_are_labels_only_under_index(workbook):
+    path = workbook(s=[["v", "w", "year"], [5, 1, 2020], [None, 2, None], [0, 3, 2021]])
+    book = openpyxl.load_workbook(path)
+    for cells in ("A2:A3", "C2:C3"):
+        book["s"].merge_cells(cells)
+    book.save(path)
+    assert read(path, index="year", aggregate="sum").to_dense().tolist() == [[5, 3], [0, 3]]
+    assert_array_equal(read(path, index=False).to_dense()[:, 0], [5, np.nan, 0])
+
+
 def test_line_breaks_in_cells(workbook, refused):
     rows = [HEAD, ["A,1,2\nB,3,4", "x", 1], ["C", "x", 2]]
     assert read(workbook(s=rows), **COLUMNS).labels["a"].tolist() == ["A,1,2\nB,3,4", "C"]

@@ -14,7 +14,7 @@ from ..arrays.keys import choose_key
 from ..faults import parsing
 from .decimals import kind_of
 from .header import TOP_LINES, Record, find_top
-from .table import Request, Table, loose
+from .table import Request, Table, find_columns, loose
 from .tensor import sheet_tensor
 
 _DAY_ZERO = datetime.date(1899, 12, 30).toordinal()
@@ -44,7 +44,8 @@ def read_workbook(path: Path, key: str | None = None, **options: Any) -> SparseT
     for position in positions:
         _refuse_serial_dates({row + 1: stored[row][position] for row in rows})
     # A merged cell labels all its rows, but its value counts once.
-    labelling = positions[: len(request.modes) or len(request.index or [0])]
+    index = [0] if request.index is None else request.index
+    labelling = positions[: len(request.modes)] or find_columns(top.names, index, by_position=True)
     is_ods = path.suffix.lower() == ".ods"  # whose merged cells calamine does not list
     for (first, column), (last, _) in [] if is_ods else sheets[key].merged_cell_ranges:
         is_inside = top.skipped <= first < len(cells) and column < cells.shape[1]
