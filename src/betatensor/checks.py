@@ -91,8 +91,9 @@ def is_dict_of_blocks(model: object) -> bool:
 
 def suggestion(word: object, allowed: Collection[str]) -> str:
     """A sentence that offers the nearest allowed word, if one is near."""
-    near = difflib.get_close_matches(str(word).lower(), allowed, n=1)
-    return f" Did you mean {near[0]!r}?" if near else ""
+    spellings = {str(each).lower(): each for each in allowed}
+    near = difflib.get_close_matches(str(word).lower(), spellings, n=1)
+    return f" Did you mean {spellings[near[0]]!r}?" if near else ""
 
 
 def fits_in_memory(shape: Sequence[int], itemsize: int, remedy: str) -> None:

@@ -75,6 +75,8 @@ def test_npz_key(tmp_path, refused):
     np.savez(path := tmp_path / "x.npz", counts=X, mask=X > 0)
     refused(path, r"Set key.*'counts': float32 \(2, 3, 4\), 'mask'")
     refused(path, "Did you mean 'counts'", key="count")
+    np.savez(capitals := path.with_name("capitals.npz"), EEM=X)
+    refused(capitals, "Did you mean 'EEM'", key="eem")
     assert_array_equal(read(path, key="mask"), X > 0)
 
 
