@@ -88,3 +88,10 @@ def without_objects(labels: NDArray[Any]) -> NDArray[Any]:
     if all(isinstance(entry, int | float) for entry in entries):
         labels = np.array(entries)
     return text_labels([str(entry) for entry in entries]) if labels.dtype.hasobject else labels
+
+
+def index_labels(index: Any) -> NDArray[Any]:
+    """Those of a pandas Index, with times in UTC."""
+    labels = np.array(index if getattr(index, "tz", None) is None else index.tz_convert(None))
+    holds_days = index.inferred_type == "date" and not index.hasnans
+    return labels.astype("datetime64[D]") if holds_days else without_objects(labels)

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -64,8 +64,10 @@ class SparseTensor:
         labels: Mapping[str, ArrayLike] | None = None,
         absent: Absent = "zero",
     ) -> None:
-        self.absent = checked_absent(absent)
-        self.shape = _checked_shape(shape)
+        one_of("absent", absent, get_args(Absent))
+        self.absent, self.shape = absent, mode_lengths(shape, least=0)
+        if max(self.shape, default=math.inf) >= 2**63:
+            raise ValueError(f"shape needs one or more lengths below 2**63, not {self.shape}.")
         cells, numbers = checked_coords(coords, self.shape), np.asarray(values)
         if numbers.dtype.kind not in "biufc":
             raise TypeError(f"values must be numbers, not {numbers.dtype}.")
@@ -110,10 +112,6 @@ class SparseTensor:
         if self.absent == "missing":
             details += ", absent='missing'"
         return f"SparseTensor(shape={self.shape}, nnz={self.nnz}, dtype={self.dtype}{details})"
-
-
-def checked_absent(absent: Any) -> Absent:
-    return "zero" if one_of("absent", absent, ("zero", "missing")) == "zero" else "missing"
 
 
 def on_cells_of(tensor: SparseTensor, values: NDArray[Any]) -> SparseTensor:
@@ -197,10 +195,8 @@ def _add_repeats(
     keys, order = _sorted_with_order(keys)
     totals, repeats = values.take(order), np.flatnonzero(keys[1:] == keys[:-1]) + 1
     if len(repeats):
-        if values.dtype.kind in "biu" and values.itemsize < 8:
-            totals = totals.astype(np.int64)  # small integer types would wrap around
-        elif values.dtype.kind == "f" and values.itemsize < 8:
-            totals = totals.astype(np.float64)  # in float16, 2048 + 1 is 2048
+        if values.itemsize < 8:  # Small integers would wrap around. In float16, 2048 + 1 is 2048.
+            totals = totals.astype(np.float64 if values.dtype.kind == "f" else np.int64)
         first = np.ones(len(keys), bool)
         first[repeats] = False
         totals, extras = totals[first], totals[repeats]
@@ -233,10 +229,3 @@ def _sorted_with_order(keys: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDAr
     order = keys & (2**bits - 1)
     keys >>= bits
     return keys, order
-
-
-def _checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
-    lengths = mode_lengths(shape, least=0)
-    if max(lengths, default=math.inf) >= 2**63:
-        raise ValueError(f"shape needs one or more lengths, each below 2**63, not {lengths}.")
-    return lengths

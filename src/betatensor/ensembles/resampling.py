@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..inputs.copies import Copies
-from ..inputs.source import Slices, Source
+from ..inputs.source import Copies, Slices, Source
 from ..inputs.survey import has_whole_numbers
 from ..messages import counted
 from ..problem.dataset import Dataset

@@ -54,8 +54,8 @@ def _box(xp: Any, source: Source, spans: Sequence[slice], corner: tuple[int, ...
     def under(array: Array | None) -> Array | None:
         if array is None:
             return None
-        own = (span if n > 1 else slice(None) for span, n in zip(spans, array.shape, strict=True))
-        return xp.broadcast_to(array[tuple(own)], values.shape)
+        cuts = (span if n > 1 else slice(None) for span, n in zip(spans, array.shape, strict=True))
+        return xp.broadcast_to(array[tuple(cuts)], values.shape)
 
     observed, weights = under(source.mask), under(source.weights)
     if weights is not None:

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..backends import backend_class, beside, home_of, is_remote, library_of, to_numpy
 from ..extras import is_instance
-from ..labels import Axes, Axis, axes_of, without_objects
+from ..labels import Axes, Axis, axes_of, index_labels, without_objects
 from ..sparse_tensor import SparseTensor, borrowed
-from .frames import axes_of_indexes, numbers_of
 from .lining_up import line_up
 
 _REMEDY = "For a file use betatensor.read, and for a table betatensor.from_table."
@@ -27,8 +27,8 @@ def unpack(name: str, container: Any) -> Contents:
     if is_xarray(container):
         return Contents(container.data, _xarray_axes(container))
     if _is_pandas(container):
-        names = [index.name for index in container.axes]
-        return Contents(numbers_of(name, container), axes_of_indexes(container.axes, names))
+        axes = tuple(_axis_of(index, index.name) for index in container.axes)
+        return Contents(_numbers_of(name, container), axes)
     if is_instance(container, "anndata", "AnnData"):
         return _unpack_anndata(name, container)
     if is_instance(container, "pyttb", "tensor"):
@@ -98,14 +98,60 @@ def _xarray_axes(array: Any) -> Axes:
     return tuple(axes)
 
 
+def _axis_of(index: Any, name: Any) -> Axis:
+    return Axis(len(index), None if name is None else str(name), index_labels(index))
+
+
+def _numbers_of(name: str, table: Any) -> NDArray[Any]:
+    """The cells of a DataFrame or a Series. Those that hold `pd.NA` are masked."""
+    frame = table if table.ndim == 2 else table.to_frame()
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "biufc" for dtype in frame.dtypes):
+        numbers = np.asarray(table)
+        if not numbers.dtype.hasobject:  # as booleans beside numbers would give
+            return numbers
+
+    columns = [_as_numbers(column) for _, column in frame.items()]
+    if others := [column for column in columns if column.dtype.kind not in "biufc"]:
+        shown = ", ".join(f"{column.name!r} ({column.dtype})" for column in others[:3])
+        raise TypeError(
+            f"{name} is a {type(table).__name__} with columns that are not numbers, such as "
+            f"{shown}. Move labels to its index with set_index or, if each row is one cell, "
+            "use betatensor.from_table."
+        )
+    dtype = np.result_type(*{_floats_for(column.dtype) for column in columns})
+    numbers = np.empty(frame.shape, dtype, order="F")
+    for k, column in enumerate(columns):
+        numbers[:, k] = column.to_numpy(dtype, na_value=np.nan)
+    numbers = numbers.reshape(table.shape)
+    return np.ma.masked_array(numbers, np.isnan(numbers))
+
+
+def _as_numbers(column: Any) -> Any:
+    """The column in a type of numbers, if its objects or categories are numbers."""
+    if column.dtype.kind != "O":
+        return column
+    objects = column.astype(object)
+    known = objects.dropna().infer_objects()
+    if known.dtype.kind in "biuf" or known.empty:
+        return objects.where(objects.notna(), np.nan).astype(float)
+    return column
+
+
+def _floats_for(dtype: Any) -> type:
+    if dtype.kind == "c":
+        return np.complex128
+    stored = np.dtype(getattr(dtype, "subtype", getattr(dtype, "numpy_dtype", dtype)))
+    return np.float32 if stored.kind == "f" and stored.itemsize <= 4 else np.float64
+
+
 def _unpack_anndata(name: str, annotated: Any) -> Contents:
     matrix = annotated.X
     if matrix is None:
         raise ValueError(f"{name} is an AnnData without X. Set its X to one of its layers.")
     if hasattr(matrix, "to_memory"):  # sparse, and still in its file
         matrix = matrix.to_memory()
-    indexes = annotated.obs_names, annotated.var_names
-    return Contents(matrix, axes_of_indexes(indexes, ["obs", "var"]))
+    axes = _axis_of(annotated.obs_names, "obs"), _axis_of(annotated.var_names, "var")
+    return Contents(matrix, axes)
 
 
 def _holds_more_than_numbers(nested: Sequence[Any]) -> bool:

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..labels import Axes, Axis
+from ..messages import listed
 from ..sparse_tensor import SparseTensor
 
 # For each wanted label, the index at which it is found, or -1. None if nothing has to move.
@@ -22,8 +23,6 @@ Rows = NDArray[np.intp] | None
 # What may differ between the labels found and those wanted, apart from their order.
 Leeway = frozenset[Literal["extra", "lacking"]]
 SAME_LABELS: Leeway = frozenset()
-
-_MOST_SHOWN = 3
 
 
 @dataclass(frozen=True)
@@ -41,7 +40,7 @@ class Arrangement:
 
     def apply(self, array: Any) -> Any:
         """A NumPy array, a Dask array or a SparseTensor, rearranged."""
-        if array is None or self.changes_nothing:
+        if self.changes_nothing:
             return array
         if isinstance(array, SparseTensor):
             return self._apply_to_entries(array)
@@ -189,5 +188,4 @@ def _comparable(first: NDArray[Any], second: NDArray[Any]) -> tuple[NDArray[Any]
 
 
 def _some(labels: NDArray[Any]) -> str:
-    shown = ", ".join(repr(str(label)) for label in labels[:_MOST_SHOWN])
-    return shown if len(labels) <= _MOST_SHOWN else f"{shown} ({len(labels)} in all)"
+    return listed((repr(str(label)) for label in labels), most=3)

@@ -2,22 +2,46 @@
 
 import importlib
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..backends import Backend, backend_of, beside, home_of, is_remote, precision_of
+from .. import backends
+from ..backends import Array, Backend, backend_of, beside, home_of, is_remote, to_numpy
 from ..labels import Axes, Axis, Labels, labels_of
 from ..sparse_tensor import SparseTensor, cell_keys, on_cells_of
 from .containers import is_masked_array, is_sharded, is_xarray, plain, unpack, without_graph
-from .copies import Copies, on_host
 from .lining_up import SAME_LABELS, Arrangement, Leeway, line_up, take_rows
 from .selectors import checked_mask, checked_weights
 
 Slices = Mapping[int, NDArray[np.intp]]  # for some modes, ascending indices, which may repeat
+
+
+class Copies:
+    """The arrays of one call on each device that needs them, so that none crosses twice."""
+
+    def __init__(self) -> None:
+        # Each original is kept beside its copy, so that no other array gets its id.
+        self._made: dict[tuple[int, str, Any], tuple[Any, Array]] = {}
+
+    def add(self, array: Any, twin: Array) -> None:
+        """Note that `twin` has the values of `array` already."""
+        self._made[id(array), *home_of(twin)] = array, twin
+
+    def on(self, backend: Backend, array: Any, like: Array | None = None) -> Array:
+        """A dense array in its own type, and divided among devices as `like` is."""
+        key = id(array), backend.name, backend.device
+        if key not in self._made:
+            given = array if backends.library_of(array) == backend.name else to_numpy(array)
+            if isinstance(given, np.ndarray) and not backend.can_hold(given.dtype):
+                with np.errstate(all="ignore"):  # hidden cells may hold anything
+                    given = given.astype(backend.wide_precision)
+            self._made[key] = array, backend.place(given, like)
+        return self._made[key][1]
 
 
 @dataclass(frozen=True)
@@ -78,15 +102,13 @@ class Source:
             return self.on_host()
         with backend.session():
             values = self.copies.on(backend, self.values)
-            mask, weights = (
-                None if a is None else self.copies.on(backend, a, like=values)
-                for a in (self.mask, self.weights)
-            )
-        return replace(self, values=values, mask=mask, weights=weights)
+            return self._mapped(lambda array: self.copies.on(backend, array, like=values))
 
     def on_host(self) -> "Source":
-        values, mask, weights = map(on_host, self._arrays)
-        return replace(self, values=values, mask=mask, weights=weights)
+        return self._mapped(lambda array: to_numpy(array) if is_remote(array) else array)
+
+    def densified(self) -> "Source":
+        return self._mapped(lambda a: a.to_dense() if isinstance(a, SparseTensor) else a)
 
     def observing(self, cells: Any) -> "Source":
         """With all but `cells` unobserved. They are dense, and broadcast to the data."""
@@ -99,8 +121,7 @@ class Source:
     def at(self, slices: Slices) -> "Source":
         """Some of its slices. Without labels, they get their old positions."""
         with beside(self.values):
-            values, mask, weights = (_at(array, slices) for array in self._arrays)
-        return Source(values, mask, weights, self.axes_at(slices), self.home)
+            return self._mapped(partial(_at, slices), axes=self.axes_at(slices), copies=Copies())
 
     def fetched(self) -> "Source":
         """With Dask's arrays computed, in one pass."""
@@ -123,11 +144,14 @@ class Source:
         arrangement = line_up(name, self.axes, target, wanted, leeway)
         if arrangement.changes_nothing:
             return self
-        values, mask, weights = (_arranged(arrangement, array) for array in self._arrays)
         axes = [Axis(1)] * len(wanted)
         for axis, mode, rows in zip(self.axes, arrangement.modes, arrangement.rows, strict=True):
             axes[mode] = axis if rows is None else wanted[mode]
-        return Source(values, mask, weights, tuple(axes), self.home)
+        return self._mapped(partial(_arranged, arrangement), axes=tuple(axes), copies=Copies())
+
+    def _mapped(self, change: Callable[[Any], Any], **others: Any) -> "Source":
+        values, mask, weights = (None if a is None else change(a) for a in self._arrays)
+        return replace(self, values=values, mask=mask, weights=weights, **others)
 
     @property
     def _arrays(self) -> tuple[Any, Any, Any]:
@@ -143,7 +167,7 @@ class Source:
 
     @property
     def precision(self) -> str:
-        return precision_of(self.values)
+        return backends.precision_of(self.values)
 
     @property
     def is_sharded(self) -> bool:
@@ -152,11 +176,6 @@ class Source:
     @property
     def is_listed(self) -> bool:
         return any(isinstance(a, SparseTensor) for a in self._arrays)
-
-    def densified(self) -> "Source":
-        dense = (a.to_dense() if isinstance(a, SparseTensor) else a for a in self._arrays)
-        values, mask, weights = dense
-        return Source(values, mask, weights, copies=self.copies)
 
 
 def values_at(array: Any, coords: Any) -> Any:
@@ -173,11 +192,11 @@ def values_at(array: Any, coords: Any) -> Any:
     return np.where(stored[nearest] == sought, array.values[nearest], array.dtype.type(0))
 
 
-def _at(array: Any, slices: Slices) -> Any:
+def _at(slices: Slices, array: Any) -> Any:
     for mode, rows in slices.items():
         if isinstance(array, SparseTensor):
             array = _entries_at(array, mode, rows)
-        elif array is not None and array.shape[mode] > 1:  # otherwise it broadcasts
+        elif array.shape[mode] > 1:  # otherwise it broadcasts
             array = take_rows(array, backend_of(array).adopt(rows), mode)
     return array
 
@@ -217,7 +236,7 @@ def _both(first: Any, second: Any) -> Any:
     """The cells that two masks both observe."""
     if first is None:
         return second
-    first = on_host(first)
+    first = to_numpy(first) if is_remote(first) else first
     listed, other = (first, second) if isinstance(first, SparseTensor) else (second, first)
     if not isinstance(listed, SparseTensor):
         return first & second

@@ -12,7 +12,6 @@ from ..backends import Array, backend_of, beside, to_numpy
 from ..messages import counted
 from .boxes import boxes
 from .listing import Listing, listing_of
-from .slice_counts import SliceCounts
 from .source import Source
 
 Position = tuple[int, ...]
@@ -24,6 +23,21 @@ _REMEDIES = {
     "(--clip-negative), or hide them with mask.",
 }
 _SUMS = ("observed", "positive", "nans", "weight", "total", "weighted_total", "below_zero")
+
+
+@dataclasses.dataclass(frozen=True)
+class _SliceCounts:
+    """Counts for a mode of any length. They become an array only when NumPy asks for one."""
+
+    length: int
+    base: Any  # one count for all slices, or one for each
+    slices: NDArray[np.intp]  # those that differ from the base
+    differences: Any
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[np.float64]:
+        counts = np.full(self.length, self.base, dtype or np.float64)
+        counts[self.slices] += self.differences
+        return counts
 
 
 @dataclasses.dataclass
@@ -38,7 +52,7 @@ class Survey:
     weighted_total: float = 0.0
     below_zero: float = 0.0  # minus the sum of the negative cells
     faults: dict[str, tuple[int, Position]] = dataclasses.field(default_factory=dict)
-    unobserved: list[Any] | None = None  # per mode, an array or SliceCounts: a count per slice
+    unobserved: list[Any] | None = None  # per mode, a count for each slice
 
     @classmethod
     def merged(cls, parts: Iterable[tuple[Position, "Survey"]], shape: Position) -> "Survey":
@@ -53,8 +67,8 @@ class Survey:
                 whole.faults[fault] = earlier_count + count, min(earlier, first)
             if part.unobserved is not None:
                 whole.unobserved = whole.unobserved or [np.zeros(n) for n in shape]
-                for into, start, own in zip(whole.unobserved, corner, part.unobserved, strict=True):
-                    into[start : start + len(own)] += own
+                for mode, counts in enumerate(map(np.asarray, part.unobserved)):
+                    whole.unobserved[mode][corner[mode] : corner[mode] + len(counts)] += counts
         return whole
 
     @property
@@ -77,8 +91,8 @@ class Survey:
         """For each mode that has them, the slices with no observed cell."""
         cells = math.prod(shape)
         found = (
-            np.flatnonzero(np.asarray(counts) >= float(cells // len(counts)))
-            for counts in self.unobserved or ()
+            np.flatnonzero(counts >= float(cells // len(counts)))
+            for counts in map(np.asarray, self.unobserved or ())
         )
         return {mode: slices for mode, slices in enumerate(found) if len(slices)}
 
@@ -132,32 +146,36 @@ def survey_listed(source: Source, listing: Listing) -> Survey:
         survey.faults[fault] = count, tuple(known.coords[row].tolist())
     if listing.complete:
         # Only whole slices are counted: past 2⁵³ cells, a few observed ones would round away.
-        survey.unobserved = [
-            SliceCounts.where_none(indices, length, float(math.prod(shape) // length))
-            for indices, length in zip(known.coords.T, shape, strict=True)
-        ]
+        survey.unobserved = []
+        for indices, length in zip(known.coords.T, shape, strict=True):
+            cells, seen = float(math.prod(shape) // length), _distinct(indices, length)
+            survey.unobserved.append(_SliceCounts(length, cells, seen, -cells))
         return survey
     holes, background = listing.where(missing), _survey_background(source)
     survey.nans = len(holes.values)
     survey.observed = background.observed - survey.nans
     lost = survey.nans if holes.weights is None else float(holes.weights.sum(dtype=np.float64))
     survey.weight = background.weight - lost
-    hidden = background.unobserved or [np.zeros(1)] * len(shape)
-    survey.unobserved = list(map(SliceCounts.of_cells, holes.coords.T, shape, hidden))
+    hidden = background.unobserved or [0] * len(shape)
+    survey.unobserved = [
+        _SliceCounts(length, base, *np.unique(indices, return_counts=True))
+        for length, base, indices in zip(shape, hidden, holes.coords.T, strict=True)
+    ]
     return survey
+
+
+def _distinct(indices: NDArray[np.int64], length: int) -> NDArray[np.intp]:
+    """Unless the mode is far longer than the list, counting is ten times faster than np.unique."""
+    return np.unique(indices) if length > 8 * len(indices) else np.flatnonzero(np.bincount(indices))
 
 
 def _survey_background(source: Source) -> Survey:
     """What the mask and the weights observe, at a cost that follows their own size."""
     given = [a.shape for a in (source.mask, source.weights) if a is not None]
-    if not given:
-        cells = math.prod(source.shape)
-        return Survey(observed=cells, weight=cells)
-    varying = tuple(map(max, zip(*given, strict=True)))
-    survey = survey_dense(
-        Source(np.broadcast_to(np.uint8(0), varying), source.mask, source.weights)
-    )
-    repeats = math.prod(source.shape) // math.prod(varying)
+    varying = [max((shape[m] for shape in given), default=1) for m in range(len(source.shape))]
+    zeros = np.broadcast_to(np.uint8(0), varying)
+    survey = survey_dense(Source(zeros, source.mask, source.weights))
+    repeats = math.prod(source.shape) // zeros.size
     survey.observed *= repeats
     survey.weight *= repeats
     if survey.unobserved is not None:

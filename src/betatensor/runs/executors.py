@@ -19,8 +19,7 @@ from pathlib import Path
 from typing import Any
 
 from ..backends import to_numpy
-from ..inputs.copies import Copies
-from ..inputs.source import Source
+from ..inputs.source import Copies, Source
 from ..layouts.engines import falling_back
 from ..problem.dataset import Dataset
 from ..problem.starts.start import Start

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...extras import require
-from ...labels import text_labels
+from ...labels import index_labels
 from .dates import in_time_order
 from .decimals import NO_VALUE
 from .table import Request
@@ -61,15 +61,12 @@ def at_rows(column: Any, rows: NDArray[np.bool_]) -> Any:
 
 
 def label_array(labels: Any, mark: str | None) -> NDArray[Any]:
-    """A pandas Index as an array that can be saved without a pickle."""
-    if labels.inferred_type == "string":
-        texts = labels.tolist()
-        numbers = _plain_numbers([_with_point(text, mark) for text in texts]) if mark else None
-        return text_labels(texts) if numbers is None else numbers
-    array = (labels if getattr(labels, "tz", None) is None else labels.tz_convert(None)).to_numpy()
-    if labels.inferred_type == "date":
-        return array.astype("datetime64[D]")
-    return text_labels(list(map(str, array))) if array.dtype.hasobject else array
+    """A pandas Index as labels. With a decimal `mark`, text that spells numbers becomes them."""
+    if mark and labels.inferred_type == "string":
+        numbers = _plain_numbers([_with_point(text, mark) for text in labels.tolist()])
+        if numbers is not None:
+            return numbers
+    return index_labels(labels)
 
 
 def sorted_labels(column: Any, mode: str, mark: str, request: Request) -> tuple[Any, NDArray[Any]]:
