@@ -10,7 +10,7 @@ import zipfile
 
 import pytest
 
-from betatensor.files import compression, text
+from betatensor.files import text
 from betatensor.files.read import read
 
 pd = pytest.importorskip("pandas")
@@ -64,7 +64,7 @@ def test_a_table_is_not_a_licence(write, refused):
 
 @pytest.mark.parametrize("ending", PACKERS)
 def test_expansion_is_limited(write, refused, monkeypatch, rng, ending):
-    monkeypatch.setattr(compression, "ALWAYS_UNPACKED_BYTES", 2**16)
+    monkeypatch.setattr(text, "ALWAYS_UNPACKED_BYTES", 2**16)
     name = f"x.tns.{ending}"
     refused(write(PACKERS[ending](b"1 1 1\n" * 10**5), name), "more than 200 times.*Unpack")
     values = rng.integers(1000, size=20_000)
@@ -74,7 +74,7 @@ def test_expansion_is_limited(write, refused, monkeypatch, rng, ending):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_blocks_may_end_anywhere(write, monkeypatch, encoding):
-    monkeypatch.setattr(compression, "_BLOCK_BYTES", 3)
+    monkeypatch.setattr(text, "_BLOCK_BYTES", 3)
     lines = text.text_lines(write("é,東\r\na\rb\r".encode(encoding)))
     assert list(lines) == ["é,東\n", "a\n", "b\n"]
     with pytest.raises(ValueError, match="line 4: The byte 0xe9"):

@@ -10,15 +10,14 @@ from .arrays.matlab import read_mat
 from .arrays.matrix_market import read_matrix_market
 from .arrays.netcdf import read_hdf5, read_netcdf3
 from .arrays.numpy_files import read_npy, read_npz
-from .arrays.tenx import read_tenx_folder, tenx_files
+from .arrays.single_cell import read_tenx_folder, tenx_files
 from .arrays.zarr_folder import read_zarr
-from .compression import byte_blocks, content_ending, is_compressed
 from .faults import parsing
 from .tables.delimited import read_delimited
 from .tables.parquet import is_parquet, read_parquet
 from .tables.workbook import read_workbook
-from .tns.lines import BANNER, top_lines
-from .tns.reader import has_header, read_tns
+from .text import byte_blocks, content_ending, is_compressed
+from .tns import BANNER, has_header, read_tns, top_lines
 
 
 class Format(NamedTuple):

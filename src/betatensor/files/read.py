@@ -10,7 +10,7 @@ from .faults import naming, refuse_options
 from .formats import TNS, find_format, folder_format
 from .options import Aggregate, checked_options
 from .stack import files_in, stacked
-from .tns.reader import read_header
+from .tns import read_header
 
 
 def read(

@@ -12,9 +12,9 @@ from ..inputs.containers import unpack
 from ..inputs.lining_up import Arrangement, match_modes, rows_by_label
 from ..labels import Axes, Axis, labels_of, text_labels
 from ..sparse_tensor import Origin, SparseTensor
-from .compression import is_note, unpacked_name
 from .faults import naming
 from .tables.frames import from_table
+from .text import is_note, unpacked_name
 
 Slice = tuple[SparseTensor, Axes]
 

@@ -64,9 +64,8 @@ def _classic_parts(path: Path, key: str | None) -> Parts:
 
 
 def _loaded_parts(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    kind = {"V": "struct", "O": "cell", "U": "char"}.get(
-        np.dtype(getattr(value, "dtype", "U")).kind
-    )
+    dtype = np.dtype(getattr(value, "dtype", "U"))
+    kind = {"V": "struct", "O": "cell", "U": "char"}.get(dtype.kind)
     yield name, getattr(value, "classname", kind) or value
     if kind in ("struct", "cell") and type(value) in (np.ndarray, scipy.io.matlab.MatlabObject):
         for number, element in enumerate(value.T.flat, 1):
@@ -82,10 +81,8 @@ def _stored_parts(name: str, node: Any, depth: int = _DEEPEST) -> Iterator[tuple
     kind = np.asarray(node.attrs.get("MATLAB_class", ""), dtype=str).item()
     if "MATLAB_sparse" in node.attrs:  # A matrix of zeros has neither values nor row indices.
         arrays: Any = (node.get("data", []), node.get("ir", []), node["jc"])
-        yield (
-            name,
-            scipy.sparse.csc_array(arrays, (node.attrs["MATLAB_sparse"], len(arrays[2]) - 1)),
-        )
+        shape = node.attrs["MATLAB_sparse"], len(node["jc"]) - 1
+        yield name, scipy.sparse.csc_array(arrays, shape)
     elif re.fullmatch(r"double|single|logical|u?int\d+", kind):
         yield name, np.zeros((0, 0)) if node.attrs.get("MATLAB_empty") else node
     elif depth and not hasattr(node, "dtype"):

@@ -9,7 +9,7 @@ import scipy
 
 from ..cells import from_scipy
 from ..faults import parsing, refuse_options
-from ..tns.lines import BANNER, chunks_below, lines_of, top_lines
+from ..tns import BANNER, chunks_below, lines_of, top_lines
 
 _KIND = "Matrix Market file"
 _WHOLE = r"[+-]?\d++"

@@ -9,10 +9,9 @@ import numpy as np
 from ...checks import fits_in_memory
 from ...extras import require
 from ..faults import TOO_LARGE, parsing
-from .anndata_files import is_anndata, matrix_paths, read_anndata
 from .conventions import auxiliaries, decoded, unpacked
 from .keys import choose_array
-from .tenx import read_tenx_hdf5, tenx_groups
+from .single_cell import is_anndata, matrix_paths, read_anndata, read_tenx_hdf5, tenx_groups
 
 _HDF5, _NETCDF = "HDF5 file", "NetCDF file"
 # What NetCDF leaves in a cell that was never written. A byte has no value to spare for it.

@@ -7,9 +7,9 @@ from typing import Any
 
 from ...extras import require
 from ..faults import parsing, refuse_options
-from .anndata_files import is_anndata, matrix_paths, read_anndata
 from .conventions import auxiliaries, decoded, unpacked
 from .keys import choose_array
+from .single_cell import is_anndata, matrix_paths, read_anndata
 
 _KIND = "Zarr store"
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from betatensor.files import compression
+from betatensor.files import text
 from betatensor.files.read import read
 
 ROWS = "2 3 1 4.5\n1 1 1 1\n1 2 2 -2e-1\n"
@@ -18,7 +18,7 @@ def _parser(request, monkeypatch):
     if request.param != "as installed":
         monkeypatch.setitem(sys.modules, "pyarrow", None)
         monkeypatch.setitem(sys.modules, "pandas", None)
-        monkeypatch.setattr(compression, "_BLOCK_BYTES", 12)
+        monkeypatch.setattr(text, "_BLOCK_BYTES", 12)
 
 
 FORMS = {

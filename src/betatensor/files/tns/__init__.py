@@ -1,1 +1,0 @@
-"""Tensors in text, as a line for each cell."""
