@@ -132,9 +132,11 @@ def _column_exponents(task: Task, blocks: HostBlocks, kept: Sequence[int]) -> li
         sizes = {}
         for k, term in enumerate(model.terms):
             if index in term and k not in kept:
-                # Under a penalty, the free entries have been given their scales already.
-                block = blocks[k] * task.fixed[k] if task.strengths else blocks[k]
-                sizes[k] = _column_sizes(_divided(block, exponents[k]), term.index(index))
+                # Under a penalty, a column with a free entry has been given its scale already.
+                counts = np.broadcast_to(task.fixed[k] | (not task.strengths), blocks[k].shape)
+                sizes[k] = _column_sizes(
+                    _divided(blocks[k], exponents[k]), counts, term.index(index)
+                )
         if not any(size.any() for size in sizes.values()):
             continue
         takers = [k for k in sizes if k in task.free] or list(sizes)
@@ -145,9 +147,10 @@ def _column_exponents(task: Task, blocks: HostBlocks, kept: Sequence[int]) -> li
     return exponents
 
 
-def _column_sizes(block: Any, axis: int) -> Any:
+def _column_sizes(block: Any, counts: Any, axis: int) -> Any:
     """How many times `_UNEVEN` each column lies below the largest, as a negative number."""
-    sums = np.abs(block).sum(tuple(other for other in range(block.ndim) if other != axis))
+    others = tuple(other for other in range(block.ndim) if other != axis)
+    sums = np.abs(block).sum(others) * counts.all(others)
     digits = np.frexp(np.where(sums > 0, sums, sums.max()))[1]
     return -((digits.max() - digits) // _UNEVEN)
 
