@@ -89,7 +89,6 @@ def as_cuda(monkeypatch, with_triton):
     monkeypatch.setattr(TorchBackend, "is_torch_on_cuda", True)
     monkeypatch.setattr(TorchBackend, "shares_host_memory", False)
     monkeypatch.setattr(graphs, "capture", capture)
-    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: False)
     monkeypatch.setattr(graphs, "on_device", contextlib.nullcontext)
     if with_triton:
         monkeypatch.setattr(gpu, "obstacle_to_triton", lambda device: None)

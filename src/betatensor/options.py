@@ -260,9 +260,7 @@ class CheckedOptions:
         partial(real_number, least=0),
     )
     max_time: float | None = _option(
-        None,
-        "The time limit in seconds, for all starts together.",
-        partial(real_number, least=0),
+        None, "The time limit in seconds, for all starts together.", partial(real_number, least=0)
     )
     n_starts: int = _option(
         None,
@@ -279,9 +277,7 @@ class CheckedOptions:
         _instance(bool | np.bool_, "True or False"),
     )
     seed: int | np.random.Generator | None = _option(
-        None,
-        "The seed of the random starts. A seed gives the same starts on every backend.",
-        _seed,
+        None, "The seed of the random starts. A seed gives the same starts on every backend.", _seed
     )
     threads: int | None = _option(
         None,

@@ -10,11 +10,11 @@ from cases import peak_bytes
 import betatensor as bt
 
 pytest.importorskip("llvmlite")
-from betatensor.kernels.backend import KernelBackend
 from betatensor.kernels.replay import player
 from betatensor.kernels.replay.loops import SLACK
 from betatensor.kernels.replay.placement import placed
 from betatensor.kernels.replay.views import Buffer
+from betatensor.layouts.fused.cpu import KernelBackend
 from betatensor.threads import pool
 
 

@@ -8,9 +8,9 @@ from cases import assert_same_fit, counts, listed, need_kernels, positive, start
 import betatensor as bt
 
 pytest.importorskip("llvmlite")
-from betatensor.kernels.backend import KernelBackend
 from betatensor.kernels.replay import player
 from betatensor.kernels.running.memory import Memory, Reaches
+from betatensor.layouts.fused.cpu import KernelBackend
 
 pytestmark = pytest.mark.filterwarnings("ignore:No cell is observed")
 

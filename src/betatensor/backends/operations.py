@@ -88,10 +88,6 @@ class Operations(Placement):
     ) -> list[Sequence[Array]]:
         return [work(spans)]
 
-    def each(self, work: Callable[[int], State], items: Iterable[int]) -> list[State]:
-        """The results of pieces of work that share nothing, and so may run at once."""
-        return list(map(work, items))
-
     def repeat(self, count: int, advance: Callable[[Any, State], State], state: State) -> State:
         """Call `advance` with each number below `count`, and with what it returned before."""
         for turn in range(count):

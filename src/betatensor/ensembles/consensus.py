@@ -9,7 +9,7 @@ from ..fit import Fit
 from ..problem.blocks import HostBlocks, Mask, host_blocks, unit_columns
 from ..problem.dataset import Dataset
 from ..problem.problem import opened
-from ..problem.starts.partial import completed
+from ..problem.starts.start import completed
 from ..problem.task import Task
 from ..runs.run import Run
 from ..runs.runner import Runner

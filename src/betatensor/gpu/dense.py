@@ -118,12 +118,7 @@ def _strip(side: tensor, k: tensor, width: tensor, at: tensor, length: tensor) -
 
 @triton.jit
 def _keep(
-    sums: tensor,
-    total: tensor,
-    k: tensor,
-    width: tensor,
-    at: tensor,
-    length: tensor,
+    sums: tensor, total: tensor, k: tensor, width: tensor, at: tensor, length: tensor
 ) -> None:
     places = sums + k.to(tl.int64)[None, :] * length + at[:, None]
     tl.store(places, total, (k < width)[None, :] & (at < length)[:, None])
@@ -144,31 +139,9 @@ def _tile(matrix: tl.tuple, by_row: tensor, by_column: tensor, place: tl.tuple) 
 
 
 @triton.jit
-def _halves(a: tensor) -> tl.tuple:
-    """The nearest number that TF32 can hold, and the rest."""
-    high = ((a.to(tl.int32, bitcast=True) + 0x1000) & -0x2000).to(tl.float32, bitcast=True)
-    return high, a - high
-
-
-@triton.jit
 def _product(a: tensor, b: tensor) -> tensor:
-    """Tensor cores round float32 to TF32, so three products of halves make one that is exact."""
-    if a.dtype == tl.float64:
-        product = tl.dot(a, b, input_precision="ieee", out_dtype=tl.float64)
-    else:
-        a_high, a_low = _halves(a)
-        b_high, b_low = _halves(b)
-        product = tl.dot(a_low, b_high, input_precision="tf32")
-        product = tl.dot(a_high, b_low, product, input_precision="tf32")
-        product = tl.dot(a_high, b_high, product, input_precision="tf32")
-    return product
-
-
-@triton.jit
-def _evens_first(tile: tensor) -> tensor:
-    """Within each eight columns. Tensor cores then take a product just as they left it."""
-    eights = tl.reshape(tile, (tile.shape[0], tile.shape[1] // 8, 4, 2))
-    return tl.reshape(tl.permute(eights, (0, 1, 3, 2)), tile.shape)
+    """By default, tensor cores would round float32 to ten bits."""
+    return tl.dot(a, b, input_precision="ieee", out_dtype=a.dtype)
 
 
 @triton.jit
@@ -176,7 +149,7 @@ def _contracted(tile: tensor, strip: tensor) -> tensor:
     if tile.dtype == tl.float64:
         # Triton 3.6 cannot compile a float64 product that it can trace to a narrow load.
         tile = tl.sum(tile[:, :, None], 2)
-    return _product(_evens_first(tile), tl.trans(_evens_first(strip)))
+    return _product(tile, tl.trans(strip))
 
 
 @triton.jit(do_not_specialize=["rank", "p_width", "q_width", "tiles"])
@@ -237,7 +210,6 @@ def _kernel(
         )
         if losses is not None:
             loss += tl.sum(tl.where(inside, terms, 0.0), 1).to(tl.float64)
-        # Tensor cores truncate as they add, so each tile starts its own sum.
         if p_partner is not None:
             onto_p += _contracted(p, _strip(p_partner, p_rows, p_width, j, columns))
         if q_partner is not None:

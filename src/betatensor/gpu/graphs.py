@@ -3,7 +3,7 @@
 import functools
 import itertools
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -13,7 +13,6 @@ import torch
 from numpy.typing import NDArray
 
 from ..backends import Array, Backend
-from ..backends.operations import State
 from ..backends.torch import TorchBackend
 from ..context import holding
 from ..threads import pool
@@ -21,17 +20,12 @@ from . import GpuError
 from .checks import agree, tolerance_for
 from .nested import flattened, mapped
 
-_MOST_BRANCHES = 8
-
 _constants: ContextVar[dict[Any, Array] | None] = ContextVar("constants", default=None)
 _capturing = threading.Lock()  # a capture begins by waiting for the device, which breaks any other
 
 
 class GraphBackend(TorchBackend):
     records = True
-
-    def each(self, work: Callable[[int], State], items: Iterable[int]) -> list[State]:
-        return in_branches(work, items, self.device)
 
     def adopt(self, array: NDArray[Any]) -> Array:
         """Within a function an upload is a constant: the first run makes it, for all the others."""
@@ -125,7 +119,7 @@ def on_device(device: Any) -> Iterator[None]:
 def capture(function: Callable[[], Any], device: Any) -> tuple[Any, Any, Callable[[], None]]:
     """The results of an eager run, those that each replay overwrites, and the replay."""
     graph, usual = torch.cuda.CUDAGraph(), torch.cuda.current_stream()
-    stream = _side_stream(device, 0)
+    stream = _side_stream(device)
     with _capturing, torch.cuda.stream(stream):
         stream.wait_stream(usual)
         eager = function()  # cuBLAS sets itself up for each stream, and cannot in a capture
@@ -134,21 +128,6 @@ def capture(function: Callable[[], Any], device: Any) -> tuple[Any, Any, Callabl
     return eager, results, graph.replay
 
 
-def in_branches(work: Callable[[int], State], items: Iterable[int], device: Any) -> list[State]:
-    """Small operations each leave most of a GPU idle, so a graph runs several chains at once."""
-    if not torch.cuda.is_current_stream_capturing():
-        return list(map(work, items))
-    trunk, branches, results = torch.cuda.current_stream(), set(), []
-    for number, item in enumerate(items):
-        branches.add(branch := _side_stream(device, 1 + number % _MOST_BRANCHES))
-        branch.wait_stream(trunk)
-        with torch.cuda.stream(branch):
-            results.append(work(item))
-    for branch in branches:
-        trunk.wait_stream(branch)
-    return results
-
-
 @functools.cache
-def _side_stream(device: Any, number: int) -> Any:
+def _side_stream(device: Any) -> Any:
     return torch.cuda.Stream(device)

@@ -62,13 +62,19 @@ def checked_weights(weights: Any, shape: Shape) -> Any:
     )
 
 
-def _broadcastable(name: str, backend: Backend, array: Any, shape: Shape) -> Any:
+def padded_shape(name: str, array: Any, shape: Shape) -> Shape:
+    """That with which `array` broadcasts to `shape`."""
     padded = (1,) * (len(shape) - array.ndim) + tuple(array.shape)
     if len(padded) > len(shape) or any(a not in (1, b) for a, b in zip(padded, shape, strict=True)):
         raise ValueError(
             f"{name} has shape {tuple(array.shape)}, which does not broadcast to the shape of x, "
             f"{shape}. Give it the same shape, or length 1 in the modes where it does not vary."
         )
+    return padded
+
+
+def _broadcastable(name: str, backend: Backend, array: Any, shape: Shape) -> Any:
+    padded = padded_shape(name, array, shape)
     if isinstance(array, SparseTensor):
         array = on_cells_of(array, array.values)  # a cell without an entry is hidden either way
         if array.shape == shape:

@@ -3,10 +3,11 @@
 The array path calls these on tiles. A kernel is traced from the very same calls.
 """
 
-from dataclasses import dataclass
-from typing import Literal
+import functools
+from dataclasses import dataclass, replace
+from typing import Literal, TypeVar
 
-from ..backends import Array
+from ..backends import Array, Backend
 from ..divergence import Divergence, Powered
 
 Role = Literal["alone", "nonzeros", "holes"]
@@ -99,3 +100,13 @@ class ListedFormula:
         # Otherwise the background has all of Q.
         q = listed.q - replaced.q if self.divergence.q_depends_on_data else None
         return Powered(p, q, listed.loss - replaced.loss if self.with_loss else None)
+
+
+Formula = TypeVar("Formula", DenseFormula, ListedFormula)
+
+
+@functools.lru_cache(maxsize=64)
+def traced(formula: Formula, kind: type[Backend]) -> Formula:
+    """On the backend that writes it into a kernel."""
+    backend = kind(formula.divergence.backend.precision)
+    return replace(formula, divergence=replace(formula.divergence, backend=backend))

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from ..inputs.lining_up import Leeway, match_modes, match_rows, rows_by_label, take_rows
 from ..labels import Axes
 from ..model import Model
+from ..model.einsum import among
 from .blocks import HostBlocks
 from .decomposition import Block, Decomposition, decomposition_of
 
@@ -21,8 +22,8 @@ def given_start(
     """The blocks of `init`, for data with these axes. CP weights go into a block that is free."""
     given, weights = _blocks_and_weights(init, model, axes)
     arrays = [block.values for block in given]
-    if axes and [array.ndim for array in arrays] == list(map(len, model.terms)):
-        arrays = _with_rows_lined_up(given, model, free, axes)
+    if len(given) == len(model.terms):
+        arrays = [lined_up("init", block, model, k, axes, free) for k, block in enumerate(given)]
     blocks = [checked_entries(f"block {k}", array, k in signed) for k, array in enumerate(arrays)]
     found = tuple(block.shape for block in blocks)
     if found != model.block_shapes:
@@ -80,21 +81,21 @@ def _with_modes_lined_up(parts: Decomposition, axes: Axes) -> Decomposition:
     return Decomposition([parts.factors[k] for k in order], parts.weights, core)
 
 
-def _with_rows_lined_up(
-    blocks: list[Block], model: Model, free: Sequence[int], axes: Axes
-) -> list[NDArray[Any]]:
-    arrays = [block.values for block in blocks]
-    for mode, wanted in enumerate(axes):
-        holders = model.holders(mode)
-        for k in holders:
-            axis = model.terms[k].index(model.modes[mode])
-            found = blocks[k].axes[axis]
-            if set(holders).isdisjoint(free):
-                rows = match_rows("init", "x", found, wanted, _MAY_COVER_MORE)
-            else:  # other labels are no mistake here: last year's fit can start this year's
-                rows, _ = rows_by_label(found, wanted, _MAY_COVER_MORE)
-            arrays[k] = take_rows(arrays[k], rows, axis)
-    return arrays
+def lined_up(
+    name: str, block: Block, model: Model, k: int, axes: Axes | None, free: Sequence[int] = ()
+) -> NDArray[Any]:
+    """Block `k`, with its rows in the order of the data's labels."""
+    values, term = block.values, model.terms[k]
+    if not axes or values.ndim != len(term):
+        return values
+    for index in among(term, model.modes):
+        axis, mode = term.index(index), model.modes.index(index)
+        if set(model.holders(mode)).isdisjoint(free):
+            rows = match_rows(name, "x", block.axes[axis], axes[mode], _MAY_COVER_MORE)
+        else:  # other labels are no mistake here: last year's fit can start this year's
+            rows, _ = rows_by_label(block.axes[axis], axes[mode], _MAY_COVER_MORE)
+        values = take_rows(values, rows, axis)
+    return values
 
 
 def checked_entries(name: str, array: NDArray[Any], signed: bool = False) -> NDArray[np.float64]:

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from ..backends import to_numpy
 from ..checks import is_dict_of_blocks, one_or_several
 from ..inputs.containers import unpack
-from ..inputs.lining_up import match_rows, take_rows
 from ..inputs.source import Source
 from ..labels import Axis
 from ..messages import counted
@@ -18,7 +17,7 @@ from ..model import Model
 from ..settings import Settings
 from .blocks import HostBlocks, Mask
 from .decomposition import Block, decomposition_of
-from .given_start import checked_entries, given_start
+from .given_start import checked_entries, given_start, lined_up
 from .names import Names, names_in, positions_of
 from .shapes import constraints_for, with_shapes_checked
 from .task import Task, block_number, by_block, if_any, strengths_for
@@ -70,7 +69,8 @@ def _partial_start(
         block = Block.of(f"init's {name}", given)
         if model.kind == "cp" and block.values.ndim == 1:  # a single component
             block = Block(block.values[:, None], (*block.axes, Axis(1, labels=_series_name(given))))
-        values = checked_entries(name, _lined_up(name, block, model, k, source), k in signed)
+        values = lined_up(f"init's {name}", block, model, k, source.axes)
+        values = checked_entries(name, values, k in signed)
         if model.kind == "cp" and values.ndim == 2:
             _check_factor(name, values.shape, model.block_shapes[k])
             start[k][:, : values.shape[1]] = values
@@ -95,19 +95,6 @@ def _name_of(k: int, model: Model) -> str:
 def _series_name(given: Any) -> NDArray[Any] | None:
     name = getattr(given, "name", None)
     return np.array([name]) if isinstance(name, str) else None
-
-
-def _lined_up(name: str, block: Block, model: Model, k: int, source: Source) -> NDArray[Any]:
-    values = block.values
-    if not source.axes or values.ndim != len(model.terms[k]):
-        return values
-    for axis, (index, found) in enumerate(zip(model.terms[k], block.axes, strict=True)):
-        if index not in model.modes:
-            continue
-        wanted = source.axes[model.modes.index(index)]
-        rows = match_rows(f"init's {name}", "x", found, wanted, frozenset({"extra"}))
-        values = take_rows(values, rows, axis)
-    return values
 
 
 def _check_factor(name: str, found: tuple[int, ...], wanted: tuple[int, ...]) -> None:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ..checks import fits_in_memory, fraction, mode_number, whole_number
 from ..extras import require
 from ..inputs.containers import is_sharded, plain, unpack
+from ..inputs.selectors import padded_shape
 from ..inputs.source import Source
 from ..sparse_tensor import SparseTensor
 
@@ -108,15 +109,9 @@ def _checked_cells(given: Any, source: Source) -> Any:
             "hold out, or a dict such as {1: 20} for runs."
         )
     held = Source.of(given).on_host().lined_up("holdout", "x", source.axes).values
-    shape = source.shape
-    padded = (1,) * (len(shape) - len(held.shape)) + tuple(held.shape)
-    if len(padded) > len(shape) or any(a not in (1, b) for a, b in zip(padded, shape, strict=True)):
-        raise ValueError(
-            f"holdout has shape {tuple(held.shape)}, which does not broadcast to the shape of x, "
-            f"{shape}. Give it the same shape, or length 1 in the modes where it does not vary."
-        )
+    padded = padded_shape("holdout", held, source.shape)
     if isinstance(held, SparseTensor):
-        if held.shape == shape and source.is_listed:
+        if held.shape == source.shape and source.is_listed:
             return held
         held = held.to_dense()
     if is_sharded(held) and not source.is_sharded:

@@ -9,13 +9,14 @@ from ...backends import Backend, Blocks
 from ...kernels.dense.factored import Factored, padded_length
 from ...kernels.dense.job import DensePass, Edge, is_narrow
 from ...kernels.dense.runner import DENSE
+from ...kernels.language.tracing import TracingBackend
 from ...kernels.running.memory import Indices, Stored
 from ...model.contraction import Memo
 from ...model.cut import Cut
 from ..base import PQ
 from ..cells import Cells, Field
 from ..dense import DenseJob, Walked
-from .divergences import traced
+from ..formulas import traced
 
 _FEWEST_ENTRIES = 2**19  # a smaller side stays in cache
 _MOST_BYTES_TO_TURN = 2**23
@@ -69,7 +70,7 @@ class FusedTileWalk(NamedTuple):
             return Edge(length, model, partners, list(sums))
 
         dense_pass = DensePass(
-            formula=traced(job.formula),
+            formula=traced(job.formula, TracingBackend),
             keeps_both=job.formula.with_q,
             dtype=dtype,
             streams=(None if cells.x is None else Stored(cells.x), self.mask, self.weights),

@@ -8,6 +8,7 @@ import numpy as np
 from ...backends import Array, Backend, Blocks
 from ...divergence import Powered
 from ...kernels.language.machine import Machine
+from ...kernels.language.tracing import TracingBackend
 from ...kernels.listed.nest import Nest, Table
 from ...kernels.listed.ordering import order_by_blocks
 from ...kernels.listed.runner import LISTED, Evaluation, ListedPass, padded_length
@@ -16,8 +17,8 @@ from ...kernels.running.compiler import host
 from ...model.contraction import Memo
 from ...model.sampling import Lookups, Sampling
 from ..base import PQ
+from ..formulas import traced
 from ..listed import Contracted, ListedCells, ListedJob
-from .divergences import traced
 
 
 class FusedListedWalk(NamedTuple):
@@ -56,7 +57,7 @@ class FusedListedWalk(NamedTuple):
                 backend.allocate(shape, dtype, zeroed=False) if k else None for k in job.keeps
             ]
             evaluation = Evaluation(
-                formula=traced(job.formula),
+                formula=traced(job.formula, TracingBackend),
                 nest=_nest(cells.sampling, job.model[0].dtype, host()),
                 model=job.model,
                 offset=cells.divergence.offset,

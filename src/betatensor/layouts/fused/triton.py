@@ -20,7 +20,7 @@ from ..base import PQ
 from ..cells import Cells
 from ..dense import DenseJob, DenseWalk, Walked
 from ..engines import Engine
-from ..formulas import DenseFormula, ListedFormula
+from ..formulas import Formula, traced
 from ..listed import Contracted, GatherWalk, ListedCells, ListedJob, ListedWalk
 from ..tiles import TileWalk
 from .graphs import GraphEngine
@@ -148,13 +148,11 @@ def _listed_trial(job: ListedJob, scale: float) -> ListedJob:
 
 
 @functools.lru_cache(maxsize=64)
-def _traced(formula: DenseFormula | ListedFormula, with_loss: bool) -> Callable[..., Powered]:
+def _traced(formula: Formula, with_loss: bool) -> Callable[..., Powered]:
     """For tiles of the model that still lack the offset."""
-    backend = SourceBackend(formula.divergence.backend.precision)
-    divergence = dataclasses.replace(formula.divergence, backend=backend)
-    traced = dataclasses.replace(formula, divergence=divergence, with_loss=with_loss)
+    on_source = traced(dataclasses.replace(formula, with_loss=with_loss), SourceBackend)
 
     def on_tiles(y: Any, *stored: Any) -> Powered:
-        return traced(None if y is None else y + divergence.offset, *stored)
+        return on_source(None if y is None else y + formula.divergence.offset, *stored)
 
     return on_tiles

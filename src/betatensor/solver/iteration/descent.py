@@ -10,9 +10,8 @@ from ...layouts.base import Layout
 from ..updates.rule import Rule
 from ..updates.step import Memories, Step, fresh_memories
 from .acceptance import Point, judged
-from .early_floor import EarlyFloor
 from .momentum import Momentum
-from .reviving import Revival
+from .reviving import EarlyFloor, Revival
 from .stepper import Stepper
 from .stopping import Stop
 

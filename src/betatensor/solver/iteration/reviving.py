@@ -1,17 +1,39 @@
-"""Reviving entries that have sunk too far for multiplicative updates to raise them soon."""
+"""Entries that sink too far for multiplicative updates to raise them soon: a floor, and revival."""
 
 from typing import NamedTuple
 
 from ...backends import Array, Blocks
-from ...backends.decisions import Condition, select
+from ...backends.decisions import Condition, negated, select
 from ...divergence import Divergence
 from ..updates.contributions import Contributions, growth_of
 from ..updates.rule import Rule
 from ..updates.step import Step, balanced
 from .stepper import Stepper
 
+_FLOOR_SHARE = 1e-3  # of the mean contribution in an entry's row
+_FLOOR_ITERATIONS, _SLOW_GAIN = 150, 1e-5
 _FIRST_SHARE = 1e-2  # of the mean contribution in an entry's row
 _LEAST_GROWTH = 1e-3  # of Num/Den over 1; less is lost in rounding, or would take too long
+
+
+class EarlyFloor(NamedTuple):
+    """In the first iterations no entry sinks, since it may yet find its use."""
+
+    is_on: Condition
+
+    @property
+    def share(self) -> float:
+        """The level below which no entry sinks."""
+        return select(self.is_on, _FLOOR_SHARE, 0.0)
+
+    def at(self, number: int) -> "EarlyFloor":
+        return EarlyFloor(self.is_on & (number < _FLOOR_ITERATIONS))
+
+    def lets_go(self, gain: float, objective: float, stalled: Condition) -> Condition:
+        return self.is_on & (stalled | (gain <= _SLOW_GAIN * objective))
+
+    def unless(self, released: Condition) -> "EarlyFloor":
+        return EarlyFloor(self.is_on & negated(released))
 
 
 class Revival(NamedTuple):

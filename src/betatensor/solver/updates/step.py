@@ -96,9 +96,7 @@ def _relaxed(
         lowest = lower_bound(divergence, rule, block, contributions, scalars.early_floor)
         return data.arranged(xp.maximum(pushed, lowest)), memory
 
-    blocks, memories = zip(
-        *divergence.backend.each(block_and_memory, range(len(point))), strict=True
-    )
+    blocks, memories = zip(*map(block_and_memory, range(len(point))), strict=True)
     return blocks, memories
 
 
