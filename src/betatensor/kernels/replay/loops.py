@@ -33,7 +33,7 @@ WORDS = STRIDES + AXES * OPERANDS
 # The notes on a turn of a cycle: whether it is void, whether it is the last, and its figures.
 NOTES, FIGURES = 8, slice(2, 4)
 
-_BLOCK_ROWS = 4  # of a matrix product
+_BLOCK_ROWS, _BLOCK_TERMS = 4, 128  # of a matrix product; a long sum goes by cached pieces
 
 Dtype = np.dtype[Any]
 
@@ -281,22 +281,28 @@ def _multiply_in_blocks(dtype: Dtype, code: Code, call: LoopCall, height: int, l
     words = _Words(code, call.instruction)
     rows, length = words.length(ROWS), words.length(INNER)
     terms, (_, left_step, right_step, _) = words.length(SUMMED), words.strides(SUMMED)
-    for top in code.range(0, rows, height):
-        # Past the last row, that row is made again.
-        block = [minimum(top + row, rows - 1) for row in range(height)]
-        corners = [words.moved(call.addresses, ROWS, row) for row in block]
-        for first in code.range(0, length, lanes):
-            sums = [Variable(code.zeros(dtype, lanes)) for _ in block]
-            offset = Variable(code.constant(0))
-            right = Variable(call.addresses[2] + first * dtype.itemsize)
-            for _ in code.range(0 - terms, 0):  # counting up to 0 needs no register for the end
-                vector = code.load(right.value, dtype, lanes)
-                for row_sum, (_, left, *_) in zip(sums, corners, strict=True):
-                    row_sum.value += code.load(left + offset.value, dtype) * vector
-                offset.value += left_step
-                right.value += right_step
-            for row_sum, (result, *_) in zip(sums, corners, strict=True):
-                _store_exactly(code, result + first * dtype.itemsize, row_sum.value, length - first)
+    for first_term in code.range(0, terms, _BLOCK_TERMS):
+        addresses = words.moved(call.addresses, SUMMED, first_term)
+        for top in code.range(0, rows, height):
+            # Past the last row, that row is made again.
+            block = [minimum(top + row, rows - 1) for row in range(height)]
+            corners = [words.moved(addresses, ROWS, row) for row in block]
+            for first in code.range(0, length, lanes):
+                results = [corner[0] + first * dtype.itemsize for corner in corners]
+                earlier = (code.load(result, dtype, lanes) for result in results)
+                sums = [Variable(where(first_term == 0, 0.0, so_far)) for so_far in earlier]
+                offset = Variable(code.constant(0))
+                right = Variable(addresses[2] + first * dtype.itemsize)
+                # Counting up to 0 needs no register for the end.
+                for _ in code.range(0 - minimum(terms - first_term, _BLOCK_TERMS), 0):
+                    vector = code.load(right.value, dtype, lanes)
+                    for row_sum, (_, left, *_) in zip(sums, corners, strict=True):
+                        row_sum.value += code.load(left + offset.value, dtype) * vector
+                    code.prefetch(right.value + _BLOCK_TERMS * right_step)
+                    offset.value += left_step
+                    right.value += right_step
+                for row_sum, result in zip(sums, results, strict=True):
+                    _store_exactly(code, result, row_sum.value, length - first)
 
 
 def _store_exactly(code: Code, address: Value, vector: Value, count: Value) -> None:
