@@ -72,8 +72,9 @@ def add_products(
     rows = _Rows(code, loops, lookups, chunk, products.partners)
 
     def add_to_table(target: int, term: Value) -> None:
-        place = products.sums[target] + rows.place(target)
-        term = term if rows.lanes_of(target) else total(term)
+        is_by_lane = target in loops.summed_by_lane
+        place = products.sums[target] + rows.place(target) * (loops.lanes if is_by_lane else 1)
+        term = term if is_by_lane or rows.lanes_of(target) else total(term)
         code.store(place, code.load(place, dtype, term.lanes) + term)
 
     partners = [table for table in range(len(lookups)) if targets != (table,)]

@@ -12,6 +12,7 @@ from ..language.machine import Machine
 from ..running.memory import rounded_up
 
 _FEWEST_LANES = 4
+_FEW_ENTRIES = 2**13
 
 
 class Table(NamedTuple):
@@ -25,6 +26,7 @@ class Loops(NamedTuple):
     holders: tuple[tuple[int, ...], ...]  # for each loop, the tables that vary with it
     lengths: tuple[int, ...]  # the last is padded to whole vectors
     lanes: int
+    summed_by_lane: tuple[int, ...]  # small tables whose sums keep a vector for each entry
     dtype: np.dtype[Any]
 
     def positions(self, loop: int) -> range:
@@ -62,8 +64,14 @@ class Nest:
         length = self._size(letters[longest])
         # Narrow vectors for low ranks, or the padding would dwarf the tables.
         lanes = min(machine.lanes(dtype), max(_FEWEST_LANES, 2 ** (length - 1).bit_length()))
+        # Adding up a vector's lanes for every cell is slow, so where there is room it waits.
+        by_lane = tuple(
+            number
+            for number, table in enumerate(tables)
+            if number not in longest and table.rows * self._size(table.columns) <= _FEW_ENTRIES
+        )
         lengths = (*map(self._size, self._letters[:-1]), rounded_up(length, lanes))
-        self.loops = Loops(tuple(letters), lengths, lanes, np.dtype(dtype))
+        self.loops = Loops(tuple(letters), lengths, lanes, by_lane, np.dtype(dtype))
 
     def _size(self, letters: str) -> int:
         return math.prod(self._sizes[letter] for letter in letters)
@@ -73,13 +81,22 @@ class Nest:
         lengths = (self.loops.lengths[loop] for loop in self.loops.of_table(table))
         return self._tables[table].rows, *lengths
 
+    def shape_of_sums(self, table: int) -> tuple[int, ...]:
+        by_lane = table in self.loops.summed_by_lane
+        return (*self.shape(table), self.loops.lanes) if by_lane else self.shape(table)
+
     def padded(self, backend: Backend, table: int, values: Array) -> Array:
         """`values` has an axis for each of the table's letters, and any number for its rows."""
         padded = backend.allocate(self.shape(table), self.loops.dtype, zeroed=True)
-        backend.xp.reshape(self.unpadded(table, padded), values.shape, copy=False)[...] = values
+        backend.xp.reshape(self._by_letter(table, padded), values.shape, copy=False)[...] = values
         return padded
 
-    def unpadded(self, table: int, padded: Array) -> Array:
+    def unpadded(self, backend: Backend, table: int, sums: Array) -> Array:
+        if table in self.loops.summed_by_lane:
+            sums = backend.xp.sum(sums, axis=-1)
+        return self._by_letter(table, sums)
+
+    def _by_letter(self, table: int, padded: Array) -> Array:
         """A view without the padding, with an axis for each of the table's letters in order."""
         loops = [self._letters[loop] for loop in self.loops.of_table(table)]
         used = padded[(slice(None), *(slice(self._size(letters)) for letters in loops))]

@@ -166,7 +166,10 @@ class _ListedCalls:
             memory.kernel(compiled(add_products, (nest.loops, self._lookups, targets), example)),
             values,
             self._addresses(memory, nest, partners),
-            tuple(memory.by_part(sums.get((k, t)), job.dtype, nest.shape(t)) for t in self._tables),
+            tuple(
+                memory.by_part(sums.get((k, t)), job.dtype, nest.shape_of_sums(t))
+                for t in self._tables
+            ),
         )
 
     def _addresses(self, memory: Memory, nest: Nest, matrices: Matrices) -> tuple[int, ...]:

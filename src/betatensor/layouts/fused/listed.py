@@ -66,7 +66,7 @@ class FusedListedWalk(NamedTuple):
             )
         sums = [
             [
-                backend.allocate(nest.shape(g), dtype, zeroed=True)
+                backend.allocate(nest.shape_of_sums(g), dtype, zeroed=True)
                 if partners and g in job.wanted
                 else None
                 for g in range(len(self.runs.rows))
@@ -81,7 +81,7 @@ class FusedListedWalk(NamedTuple):
         p, q = (v[:count] if job.is_reused and v is not None else None for v in vectors)
         powered = job.known or Powered(p, q, total if job.formula.with_loss else None)
         products = (
-            partners and [nest.unpadded(g, by_table[g]) for g in job.wanted]
+            partners and [nest.unpadded(backend, g, by_table[g]) for g in job.wanted]
             for nest, partners, by_table in zip(nests, job.partners, sums, strict=True)
         )
         return Contracted(powered, PQ(*products))
