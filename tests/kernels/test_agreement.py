@@ -87,7 +87,6 @@ def assert_paths_agree(x, subscripts, sizes, negligible_loss=0, **options):
 @pytest.mark.parametrize("seed", range(96))
 def test_random_problems(seed, backend, machine, monkeypatch):
     need_kernels(backend)
-    monkeypatch.setattr("betatensor.layouts.fused.dense._FEWEST_ENTRIES", 0)
     x, subscripts, sizes, options = random_case(seed)
     assert_paths_agree(x, subscripts, sizes, backend=backend, **options)
 
@@ -118,15 +117,8 @@ def test_passes_of_several_calls_and_panels(shape, rank, threads, machine, monke
 
 @pytest.mark.parametrize("shape", [(50, 17, 9), (7, 9, 500), (30, 20, 101, 3), (31, 70, 40)])
 @pytest.mark.parametrize("beta", [1, 1.5, 2])
-def test_tucker_with_its_last_contraction_in_the_loop(shape, beta, backend, machine, monkeypatch):
+def test_tucker_at_every_cut(shape, beta, backend, machine, monkeypatch):
     need_kernels(backend)
-    monkeypatch.setattr("betatensor.layouts.fused.dense._FEWEST_ENTRIES", 0)
-    from betatensor.kernels.dense.arguments import WalkBuilder
-
-    original, expanded = WalkBuilder._factored_side, []
-    monkeypatch.setattr(
-        WalkBuilder, "_factored_side", lambda *a: expanded.append(1) or original(*a)
-    )
     subscripts = Model.tucker(shape, 1).subscripts
     sizes = dict(zip("abcd", (5, 6, 3, 2)[: len(shape)], strict=False))
     for cut in possible_cuts(Model.parse(subscripts, shape, sizes)):
@@ -134,24 +126,6 @@ def test_tucker_with_its_last_contraction_in_the_loop(shape, beta, backend, mach
         assert_paths_agree(
             positive(shape), subscripts, sizes, beta=beta, backend=backend, threads=2
         )
-    assert expanded
-
-
-def test_a_side_that_is_model_and_partner_is_expanded_once(monkeypatch):
-    need_kernels()
-    monkeypatch.setattr("betatensor.layouts.fused.dense._FEWEST_ENTRIES", 0)
-    from betatensor.kernels.dense.arguments import WalkBuilder
-
-    original, builders = WalkBuilder._factored_side, []
-    monkeypatch.setattr(
-        WalkBuilder, "_factored_side", lambda *a: builders.append(a[0]) or original(*a)
-    )
-    options = {"beta": 1, "method": "jcomm", "layout": "dense", "max_iter": 2, "fuse": True}
-    shape, ranks = (30, 20, 101, 3), (5, 6, 3, 2)
-    for cut in possible_cuts(Model.tucker(shape, ranks)):
-        monkeypatch.setattr("betatensor.layouts.building.plan_cut", lambda *_, cut=cut: cut)
-        bt.tucker(positive(shape), ranks, **options)
-    assert len(builders) == len(set(builders)) > 0
 
 
 @pytest.mark.parametrize("rank", [2, 17])

@@ -47,7 +47,6 @@ def test_only_a_fit_that_repays_them_uses_kernels():
 
 def test_other_starts_shapes_and_ranks_compile_nothing(monkeypatch):
     compiler._compiled.cache_clear()
-    monkeypatch.setattr("betatensor.layouts.fused.dense._FEWEST_ENTRIES", 0)
     options = {"beta": 0.456, "fuse": True, "max_iter": 2, "layout": "dense", "method": "jcomm"}
     bt.cp(positive((9, 8, 7)), 2, **options)
     orders, original = set(), compiler._kernel_for

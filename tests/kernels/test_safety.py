@@ -66,7 +66,6 @@ def guarded_buffers(request, end, monkeypatch):
     monkeypatch.setattr(Memory, "_address", address)
     monkeypatch.setattr(Memory, "scratch", lambda m, size: address(m, np.zeros(size, np.uint8)))
     monkeypatch.setattr(Kernel, "__call__", call)
-    monkeypatch.setattr("betatensor.layouts.fused.dense._FEWEST_ENTRIES", 0)
 
 
 @pytest.mark.parametrize("shape", [(3, 1), (7, 33), (67, 3), (131, 5), (300, 50), (9, 257)])

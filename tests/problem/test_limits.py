@@ -45,6 +45,8 @@ def test_only_the_best_start_is_kept(rng):
 @pytest.mark.parametrize("beta", [1, 2])
 def test_a_fit_holds_at_most_twelve_copies_of_a_long_factor(beta, options, rng, monkeypatch):
     monkeypatch.setattr("betatensor.problem.methods._VAST_ENTRIES", 2**20)
+    # The limits shrink with the data, which is a fifth of the size that they are meant for.
+    monkeypatch.setattr("betatensor.kernels.replay.player._LARGEST_ARENA", 2**23)
     x = rng.poisson(rng.gamma(0.7, size=(200_000, 10)) @ rng.gamma(0.7, size=(10, 50))) + 0.0
     bt.cp(x[:1000], 10, beta=beta, max_iter=12)
-    assert peak_bytes(lambda: bt.cp(x, 10, beta=beta, **options)) <= 12 * 8 * 10 * len(x)
+    assert peak_bytes(lambda: bt.cp(x, 10, beta=beta, seed=0, **options)) <= 12 * 8 * 10 * len(x)

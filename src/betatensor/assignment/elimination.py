@@ -26,9 +26,8 @@ def sparse_amounts(
         tried = minimised(divergence, design, trials)
         count = len(trials.x) // len(samples)
         rises = tried.losses.reshape(-1, count) - minima.losses[:, None]
-        is_fewer = (
-            trials.is_allowed.sum(axis=1).reshape(-1, count) < fits.is_allowed.sum(1)[:, None]
-        )
+        left = trials.is_allowed.sum(axis=1).reshape(-1, count)
+        is_fewer = left < fits.is_allowed.sum(axis=1, keepdims=True)
         rises = np.where(is_fewer & ~np.isnan(rises), rises, np.inf)
         drops = np.flatnonzero(rises.min(axis=1) <= needed[samples])
         best = drops * count + rises[drops].argmin(axis=1)
@@ -50,9 +49,8 @@ def _without_zeros(fits: Mixtures, minima: Minima) -> tuple[Mixtures, Minima]:
     kept = np.argsort(~is_present, axis=1, kind="stable")[:, : max(1, is_present.sum(axis=1).max())]
     amounts, is_present = minima.amounts[rows, kept], is_present[rows, kept]
     hessians = minima.hessians[rows[..., None], kept[..., None], kept[:, None]]
-    hessians = np.where(
-        is_present[:, None] & is_present[..., None], hessians, np.eye(kept.shape[1])
-    )
+    are_both = is_present[:, None] & is_present[..., None]
+    hessians = np.where(are_both, hessians, np.eye(kept.shape[1]))
     fits = Mixtures(fits.x, fits.weights, fits.columns[rows, kept], amounts, is_present)
     return fits, Minima(amounts, minima.losses, hessians)
 
@@ -66,6 +64,5 @@ def _trials(fits: Mixtures, minima: Minima) -> Mixtures:
     trials = fits.at(rows)
     trials.is_allowed[np.arange(len(rows)), removed] = False
     moved = amounts[rows] - ratios[rows, removed, None] * inverses[rows, removed]
-    return trials._replace(
-        amounts=np.maximum(moved, _LEAST_LEFT * amounts[rows]) * trials.is_allowed
-    )
+    moved = np.maximum(moved, _LEAST_LEFT * amounts[rows])
+    return trials._replace(amounts=moved * trials.is_allowed)

@@ -1,9 +1,9 @@
 """A pass over dense data, as a walk over tiles. No whole model, P or Q ever exists."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
-from ..backends import Array, Backend, Blocks
+from ..backends import Array, Blocks
 from ..divergence import Divergence
 from ..model.contraction import Memo
 from ..model.curvature import paired_side
@@ -36,9 +36,6 @@ class DenseWalk(Protocol):
     @property
     def prefers_columns(self) -> bool:
         """Whether it reads and writes a factor column by column."""
-
-    def side(self, cut: Cut, side: int, backend: Backend, blocks: Blocks, memo: Memo) -> Any:
-        """One side of the model of `blocks`, in the form that `run` takes."""
 
     def run(self, job: DenseJob, cut: Cut, cells: Cells) -> Walked: ...
 
@@ -87,7 +84,7 @@ class DenseData(NamedTuple):
         divergence = divergence_for(self, request.curved and with_q)
 
         def matrix(side: int, blocks: Blocks) -> Array:
-            return self.walk.side(self.cut, side, backend, blocks, memo)
+            return self.cut.sides[side].matrix(backend, blocks, memo)
 
         def partners(side: int) -> PQ:
             if 1 - side not in sides:

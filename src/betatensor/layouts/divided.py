@@ -3,9 +3,8 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-from ..backends import Array, Backend, Blocks
+from ..backends import Array, Backend
 from ..backends.placement import Modes
-from ..model.contraction import Memo
 from ..model.cut import LEFT, RIGHT, Cut
 from .base import PQ
 from .cells import Cells
@@ -18,9 +17,6 @@ class DividedWalk(NamedTuple):
     part: Cut  # for the shape of one part
     division: Any
     prefers_columns: bool = False
-
-    def side(self, cut: Cut, side: int, backend: Backend, blocks: Blocks, memo: Memo) -> Array:
-        return self.tiles.side(cut, side, backend, blocks, memo)
 
     def run(self, job: DenseJob, cut: Cut, cells: Cells) -> Walked:
         xp = cells.backend.xp

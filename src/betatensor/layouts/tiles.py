@@ -3,8 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ..backends import WHOLE, Array, Backend, Blocks, Span, Visited
-from ..model.contraction import Memo
+from ..backends import WHOLE, Array, Backend, Span, Visited
 from ..model.cut import Cut
 from .base import PQ
 from .cells import Cells
@@ -17,9 +16,6 @@ class TileWalk(NamedTuple):
     height: int
     width: int
     prefers_columns: bool = False
-
-    def side(self, cut: Cut, side: int, backend: Backend, blocks: Blocks, memo: Memo) -> Array:
-        return cut.sides[side].matrix(backend, blocks, memo)
 
     def run(self, job: DenseJob, cut: Cut, cells: Cells) -> Walked:
         backend, offset = cells.backend, job.formula.divergence.offset

@@ -200,9 +200,8 @@ class Sampling:
             f"{','.join(self._terms)}->{self._cell}", *shapes, shapes=True, optimize="greedy"
         )[1]
         widths = [table.shape[1] for table in self.tables if table.rows]
-        return float(info.opt_cost) / 2 / cells, max(
-            int(info.largest_intermediate) // cells, *widths
-        )
+        widest = max(int(info.largest_intermediate) // cells, *widths)
+        return float(info.opt_cost) / 2 / cells, widest
 
     def cost(self, count: int, walk: costs.Walk) -> float:
         """Nanoseconds for an iteration over `count` cells."""

@@ -64,16 +64,6 @@ class Tree:
         value = self.value(backend, self.root, blocks, memo)
         return contract(backend, [self.root.indices], self.axes, value)
 
-    @functools.cached_property
-    def last_factor(self) -> Node | None:
-        """The root's second child, if one matrix product with it adds the last column index."""
-        if not self.root.children:
-            return None
-        table, factor = self.root.children
-        summed = without(table.indices, self.root.indices)
-        is_product = table.indices == summed + self.root.indices[:-1]
-        return factor if is_product and factor.indices == summed + self.columns[-1:] else None
-
     def value(self, backend: Backend, node: Node, blocks: Blocks, memo: Memo) -> Array:
         def compute() -> Array:
             combined = self._combine(backend, node, blocks, memo)

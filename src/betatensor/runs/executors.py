@@ -65,11 +65,9 @@ class Dispatcher:
         settings, backend, waiting = runner.settings, dataset.backend, iter(starts)
         self._send(dataset)
         size = math.ceil(settings.n_starts / (_BATCHES_PER_WORKER * self._workers))
-        size = (
-            settings.n_starts
-            if settings.race or settings.searches
-            else min(size, _MOST_ENTRIES // task.model.entries)
-        )
+        size = min(size, _MOST_ENTRIES // task.model.entries)
+        if settings.race or settings.searches:
+            size = settings.n_starts
         deadline = None
         if runner.is_one_fit and settings.max_time is not None:
             deadline = time.time() + settings.max_time

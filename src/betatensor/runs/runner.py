@@ -69,9 +69,8 @@ class Runner:
         """Where a run of some iterations leads, which the user does not see."""
         most, tol = min(most, self.settings.max_iter), max(tol, self.settings.tol)
         settings = dataclasses.replace(self.settings, max_iter=most, tol=tol, callback=None)
-        return host_blocks(
-            Runner(settings).finished(Run(problem, task, settings, blocks, is_warm=False)).blocks
-        )
+        run = Run(problem, task, settings, blocks, is_warm=False)
+        return host_blocks(Runner(settings).finished(run).blocks)
 
     def finished(self, run: Run) -> Outcome:
         return self.ended(self.advanced(run))

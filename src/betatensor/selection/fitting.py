@@ -143,11 +143,8 @@ def _background(train: Dataset, train_loss: float) -> float:
         return 0.0
     share, noise = 0.0, 2 * train_loss * survey.observed / survey.weight
     if noise > 0:
-        share = (
-            _MOST_BACKGROUND
-            * cost
-            * math.exp(min(0.0, math.log(noise) - beta * math.log(survey.mean)))
-        )
+        relative = math.log(noise) - beta * math.log(survey.mean)
+        share = _MOST_BACKGROUND * cost * math.exp(min(0.0, relative))
     return survey.mean * max(share, _LEAST_BACKGROUND if beta < alpha else 0.0)
 
 

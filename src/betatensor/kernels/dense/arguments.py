@@ -8,9 +8,8 @@ import numpy as np
 from ..formula_loop import Signature, types_of
 from ..language.code import Rows
 from ..language.machine import CACHE_LINE
-from ..running.compiler import Kernel, compiled
+from ..running.compiler import Kernel
 from ..running.memory import Memory, Stored, rounded_up
-from .factored import Expansion, Factored, Factors, expand, padded_length
 from .job import SHORT_EDGE, DensePass, Edge, Matrix, Pair
 from .loop import Box, Side, Sides, Stream, Walk
 from .products import Blocking
@@ -28,8 +27,6 @@ class WalkBuilder:
         self, job: DensePass, sums: Sequence[Pair], blocking: Blocking, memory: Memory
     ) -> None:
         self._job, self._sums, self._blocking, self._memory = job, sums, blocking, memory
-        # Like the stagers, it is compiled even if unused, so that another shape compiles nothing.
-        self._expander = compiled(expand, (job.dtype,), Expansion())
 
     def walk(self) -> Walk:
         """Valid while the memory lives."""
@@ -90,7 +87,7 @@ class WalkBuilder:
         model = self._side(edge.model, edge.length, stretch)
         packed_already = Side(Rows(), model.packed, model.rank)
         partners = (
-            packed_already if edge.is_model(partner) else self._side(partner, edge.length, stretch)
+            packed_already if partner is edge.model else self._side(partner, edge.length, stretch)
             for partner in edge.partners
         )
         sums = (
@@ -99,11 +96,9 @@ class WalkBuilder:
         )
         return Sides(model, tuple(partners), tuple(sums))
 
-    def _side(self, side: Matrix | Factored | None, length: int, stretch: int) -> Side:
+    def _side(self, side: Matrix | None, length: int, stretch: int) -> Side:
         if side is None:
             return Side(Rows(), Rows(), self._job.rank)
-        if isinstance(side, Factored):
-            return self._factored_side(side, stretch)
         return self._stacked_side(side[None], len(side), length, stretch)
 
     def _stacked_side(self, stack: Matrix | None, rank: int, length: int, stretch: int) -> Side:
@@ -118,16 +113,6 @@ class WalkBuilder:
         if stretch > self._blocking.band:  # an odd number of lines puts the rows in different sets
             stride = rounded_up(stride, 2 * CACHE_LINE) + CACHE_LINE
         return Rows(self._memory.scratch(rank * stride), stride)
-
-    def _factored_side(self, side: Factored, stretch: int) -> Side:
-        job, memory, inner = self._job, self._memory, len(side.factor)
-        assert stretch > self._blocking.band, "Only a long side is factored: one of columns."
-        runs, padded = math.ceil(job.columns.length / side.run), padded_length(side.run, job.dtype)
-        table = memory.packed(side.table, job.dtype, (inner, job.rank, runs))
-        factor = memory.packed(side.factor, job.dtype, (inner, padded))
-        factors = Factors(memory.kernel(self._expander), table, runs, side.run, inner)
-        packed = self._room_to_pack(job.rank, stretch + self._blocking.step)
-        return Side(Rows(factor, padded * job.dtype.itemsize), packed, job.rank, factors)
 
     def _stream(self, stream: Stored, stager: Kernel | None, staged_rows: int) -> Stream:
         memory, size = self._memory, stream.values.itemsize

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from ..formula_loop import Formula
 from ..running.memory import Stored
-from .factored import Factored
 
 Matrix = NDArray[Any]
 Pair = Sequence[Matrix | None]  # one for each tensor that the formula can keep
@@ -24,15 +23,9 @@ class Edge(NamedTuple):
     """What runs along the rows, or along the columns. Matrices are components by `length`."""
 
     length: int
-    model: Matrix | Factored | None
-    partners: Sequence[Matrix | Factored | None]
+    model: Matrix | None
+    partners: Pair
     sums: Pair  # room for the products with the other edge's partners
-
-    def is_model(self, side: Matrix | Factored | None) -> bool:
-        """A replay keeps the identity of arrays, but not of the tuples around them."""
-        if isinstance(side, Factored) and isinstance(self.model, Factored):
-            return side.table is self.model.table and side.factor is self.model.factor
-        return side is self.model
 
 
 class DensePass(NamedTuple):

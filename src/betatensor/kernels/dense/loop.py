@@ -17,7 +17,6 @@ from ..language.argument_table import each
 from ..language.code import Code, Int, Rows, Variable
 from ..language.values import Value, minimum, where
 from ..running.memory import StoredAxis
-from .factored import Expansion, Factors
 from .products import Ahead, Blocking, Product, Stretch
 from .staging import Staging
 from .tile_loop import Tile
@@ -40,7 +39,6 @@ class Side(NamedTuple):
     matrix: Rows
     packed: Rows
     rank: Int = 0
-    factors: Factors = Factors()  # if these have a kernel, `matrix` is their small factor
 
 
 class Sides(NamedTuple):
@@ -104,11 +102,7 @@ def _pack(
     for side in each(code, (sides.model, *sides.partners)):
         with code.when(side.matrix.address != 0):
             stretch = Stretch(side.matrix, *span, side.rank, side.packed)
-            with code.either(side.factors.kernel != 0) as (factored, whole):
-                with factored:
-                    code.call_at(side.factors.kernel, Expansion(side.factors, stretch))
-                with whole:
-                    code.call(f"pack_{width}", partial(blocking.pack, width), stretch)
+            code.call(f"pack_{width}", partial(blocking.pack, width), stretch)
 
 
 def _unpack(

@@ -238,10 +238,8 @@ def reduce_across(name: str, dtype: Dtype, code: Code, call: LoopCall) -> None:
         for first in code.range(0, length, lanes):
             result, *arguments = words.moved(corner, INNER, first)
             terms = _Terms(code, words, dtype, arguments[:count], lanes)
-            so_far, steps = (
-                Variable(code.constant(start, dtype).spread(lanes)),
-                words.strides(SUMMED),
-            )
+            so_far = Variable(code.constant(start, dtype).spread(lanes))
+            steps = words.strides(SUMMED)
             for _ in code.range(0, words.length(SUMMED)):
                 so_far.value = combine(so_far.value, terms.next(steps[1:]))
             _store_exactly(code, result, so_far.value, length - first)

@@ -99,11 +99,8 @@ def _plan(shape: Shape, kept: int, summed: Shape, strides: tuple[Shape, ...]) ->
         # In a matrix product, each argument has a kept axis to itself.
         rows = [a for a in moving if [not steps[a] for steps in strides] == list(holders)]
         is_product = len(strides) == 2 and holders[0] != holders[1] and bool(rows)
-        order = (
-            (*(a for a in others if a not in rows), *rows, inner)
-            if is_product
-            else (*others, inner)
-        )
+        rows = rows if is_product else []
+        order = (*(a for a in others if a not in rows), *rows, inner)
         run = shape[inner] if any(rearranged) else axes_over(shape, order, *strides)[-1].length
         vectors = results // run * _whole_vectors(run)
         cycles += vectors * (

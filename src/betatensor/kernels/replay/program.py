@@ -65,9 +65,7 @@ class Program:
             ]
         self.entries, self.repeated = tape.entries, _turns_in_loops(tape.entries)
         self._place_buffers()
-        self.loops = list(
-            {entry.loop: None for entry in self.entries if isinstance(entry, Instruction)}
-        )
+        self.loops = list({e.loop: None for e in self.entries if isinstance(e, Instruction)})
         self._tabulate()
 
     def _region(self, packing: Packing, symbols: Sequence[Any]) -> Region:
@@ -87,9 +85,8 @@ class Program:
             buffer = view.buffer
             is_free = not (buffer.is_given or buffer in self.starts)
             is_free &= all(buffer is not other.view.buffer for other in in_place)
-            if not (
-                is_free and view.is_packed(leaf.order) and buffer.size == math.prod(view.shape)
-            ):
+            fills_it = view.is_packed(leaf.order) and buffer.size == math.prod(view.shape)
+            if not (is_free and fills_it):
                 source, view = view, View.fresh(view.dtype, view.shape, leaf.order)
                 copy_into(view, source)
             in_place.append(Symbol(view))

@@ -41,10 +41,8 @@ class Recorder(Backend):
 
     def launch(self, kind: Any, job: Any) -> Array:
         leaves: list[Any] = []
-        make_job, total = (
-            functools.partial(rebuilt, flattened(job, leaves)),
-            View.fresh(np.dtype("f8"), ()),
-        )
+        make_job = functools.partial(rebuilt, flattened(job, leaves))
+        total = View.fresh(np.dtype("f8"), ())
         current.get().entries.append(Launch(kind, make_job, leaves, total))
         return Symbol(total)
 

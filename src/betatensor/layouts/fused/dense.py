@@ -1,26 +1,20 @@
 """The walk over dense cells as a compiled kernel."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...backends import Backend, Blocks
-from ...kernels.dense.factored import Factored, padded_length
 from ...kernels.dense.job import DensePass, Edge, is_narrow
 from ...kernels.dense.runner import DENSE
 from ...kernels.language.tracing import TracingBackend
 from ...kernels.running.memory import Indices, Stored
-from ...model.contraction import Memo
 from ...model.cut import Cut
 from ..base import PQ
 from ..cells import Cells, Field
 from ..dense import DenseJob, Walked
 from ..formulas import traced
 
-_FEWEST_ENTRIES = 2**19  # a smaller side stays in cache
 _MOST_BYTES_TO_TURN = 2**23
-_SHORTEST_RUN = 16  # of a side's last mode, or most lanes would go unused in contracting it
 
 
 def for_kernels(cells: Cells, cut: Cut) -> Cells:
@@ -40,21 +34,6 @@ class FusedTileWalk(NamedTuple):
     @classmethod
     def of(cls, cells: Cells) -> "FusedTileWalk":
         return cls(_stored(cells.mask), _stored(cells.weights))
-
-    def side(self, cut: Cut, side: int, backend: Backend, blocks: Blocks, memo: Memo) -> Any:
-        tree = cut.sides[side]
-        if not _is_best_factored(cut, side):
-            return tree.matrix(backend, blocks, memo)
-
-        def factored() -> Factored:
-            table, factor = (tree.value(backend, node, blocks, memo) for node in tree.root.children)
-            inner, run = math.prod(factor.shape[:-1]), factor.shape[-1]
-            shape = inner, padded_length(run, factor.dtype)
-            padded = backend.allocate(shape, factor.dtype, zeroed=True)
-            padded[:, :run] = factor.reshape((inner, run))
-            return Factored(table.reshape((inner, cut.width, -1)), padded, run)
-
-        return memo.get(("factored", side), [blocks[k] for k in tree.blocks], factored)
 
     def run(self, job: DenseJob, cut: Cut, cells: Cells) -> Walked:
         divergence, backend = job.formula.divergence, job.formula.divergence.backend
@@ -83,15 +62,6 @@ class FusedTileWalk(NamedTuple):
         total = backend.launch(DENSE, dense_pass)
         loss = total if job.formula.with_loss else None
         return Walked(loss, PQ(*dense_pass.rows.sums), PQ(*dense_pass.columns.sums))
-
-
-def _is_best_factored(cut: Cut, side: int) -> bool:
-    """Whether a side would be a large share of the memory that a pass reads."""
-    tree = cut.sides[side]
-    if tree.last_factor is None or not is_narrow(cut.shape[side], cut.shape[1 - side]):
-        return False
-    is_large = math.prod(tree.shape) >= _FEWEST_ENTRIES
-    return is_large and cut.model.size_of(tree.columns[-1]) >= _SHORTEST_RUN
 
 
 def _stored(field: Field | None) -> Stored | None:

@@ -55,9 +55,6 @@ class TritonTileWalk(NamedTuple):
     arrays: TileWalk
     prefers_columns: bool = True
 
-    def side(self, cut: Cut, side: int, backend: Backend, blocks: Blocks, memo: Memo) -> Array:
-        return self.arrays.side(cut, side, backend, blocks, memo)
-
     def run(self, job: DenseJob, cut: Cut, cells: Cells) -> Walked:
         return checked(
             "a dense pass",

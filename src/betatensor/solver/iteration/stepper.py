@@ -57,9 +57,8 @@ class Stepper:
     ) -> Step:
         backend, rule = self._backend, self.rule
         # Compiled code takes zeros too, so that one compilation serves every step.
-        has_momentum = rule.extrapolation != "none" and (
-            backend.records or rule.relaxes or momentum
-        )
+        is_pushed = backend.records or rule.relaxes or momentum
+        has_momentum = rule.extrapolation != "none" and is_pushed
         has_floor = rule.has_early_floor and (backend.records or early_floor)
         scalars = StepScalars(
             backend.floats(momentum) if has_momentum else None,

@@ -96,10 +96,8 @@ def smooth(column: Column, z: Vector, strength: float) -> Vector:
     is_free = (column.lowest < alone) & (alone < column.highest)
     for gap in (1, 2):
         bands[gap, :-gap] *= is_free[gap:] & is_free[:-gap]
-    step, value = (
-        solveh_banded(bands, -slope, lower=True, check_finite=False),
-        column.value(z, strength),
-    )
+    step = solveh_banded(bands, -slope, lower=True, check_finite=False)
+    value = column.value(z, strength)
     trials = (np.clip(z + step / 2**n, column.lowest, column.highest) for n in range(_HALVINGS))
     return next((trial for trial in trials if column.value(trial, strength) <= value), z)
 

@@ -66,11 +66,9 @@ def descend(
                 denominator = denominator + slope(rule.penalty.on(k, tuple(blocks)), origin)
             moved = _minimiser(divergence, origin, numerator, denominator, rule.has_ridge(k))
             moved, denominators[k] = unless_fixed(divergence, rule, k, moved, origin), denominator
-            contributions = (
-                None
-                if early_floor is None
-                else Contributions(divergence, rule, k, moved, denominator)
-            )
+            contributions = None
+            if early_floor is not None:
+                contributions = Contributions(divergence, rule, k, moved, denominator)
             lowest = lower_bound(divergence, rule, origin, contributions, early_floor)
             blocks[k] = data.arranged(xp.maximum(moved, lowest))
             del moved, lowest, contributions  # a block may be as large as the data
