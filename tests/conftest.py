@@ -13,10 +13,12 @@ from cases import use_machine
 import betatensor as bt
 from betatensor.backends import backend_class
 from betatensor.layouts import engines
+from betatensor.solver.iteration import loop
 
 BACKENDS = ("numpy", "torch", "jax")
 # How many of a test's parameters must meet in every combination of their values.
 COVERS = {"pairs": 2, "values": 1, "tests": 0}
+OF_SINGLE_STEPS = ("backends", "gpu", "kernels", "sharded", "solver")  # folders
 
 
 def pytest_addoption(parser):
@@ -67,6 +69,13 @@ def hurry_xla():
     )
     if trial.returncode == 0:
         os.environ["XLA_FLAGS"] = flags
+
+
+@pytest.fixture(autouse=True)
+def short_opening(request, monkeypatch):
+    """A fit of a few iterations then reaches Newton's steps, and not only those before them."""
+    if request.path.parent.name in OF_SINGLE_STEPS:
+        monkeypatch.setattr(loop, "_LONG_OPENING", loop._SHORT_OPENING)
 
 
 @pytest.fixture

@@ -74,6 +74,7 @@ def main(capability, dtype):
     stand_ins.as_cuda(patch, with_triton=False)
     patch.setattr(gpu, "obstacle_to_triton", lambda device: None)
     patch.setattr(GraphEngine, "compile", lambda _, function: function)
+    patch.setattr("betatensor.solver.iteration.loop._LONG_OPENING", 3)
     patch.setattr(source, "launch", compile_only)
     for module in (walks, sweeps):
         patch.setattr(module, "checked", by_arrays)

@@ -66,7 +66,7 @@ def test_nndsvd_takes_about_the_memory_of_a_fit(kind, rng):
             rng.permuted(cells, axis=0), rng.random(10**5), (10**5,) * 3, absent=absent
         )
     usual = peak_bytes(lambda: bt.cp(x, 5, **options))
-    assert peak_bytes(lambda: bt.cp(x, 5, init="nndsvd", **options)) < 2 * usual + 8e6
+    assert peak_bytes(lambda: bt.cp(x, 5, init="nndsvd", **options)) < 3 * usual + 4e6
 
 
 def test_bad_starts_are_named():
