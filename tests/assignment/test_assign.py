@@ -61,6 +61,7 @@ def test_planted_components_are_found_and_all_others_are_zero(rng, backend):
     np.testing.assert_allclose(found, amounts, rtol=0.15)
 
 
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # from an older SLSQP
 @pytest.mark.parametrize("beta", [0, 0.5, 1, 1.5, 2])
 def test_kept_amounts_are_a_general_optimisers_and_each_is_needed(beta, rng):
     x, known, _ = mixes(rng, samples=2)

@@ -63,7 +63,7 @@ def main(capability, dtype):
     found, patch = {}, pytest.MonkeyPatch()
 
     def compile_only(kernel, grid, *arguments, **settings):
-        compiled = kernel.warmup(*arguments, grid=grid, **settings)
+        compiled = kernel.warmup(*arguments, grid=grid, enable_fp_fusion=True, **settings)
         if compiled.hash not in found:
             found[compiled.hash] = {"fit": name, "module": kernel.__module__} | resources(compiled)
 

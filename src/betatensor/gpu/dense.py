@@ -17,6 +17,7 @@ from . import source
 WIDEST = 64  # of a model's sides; beyond it, the kernel runs out of registers
 LONGEST = 2**30  # of a side, whose places are 32-bit numbers
 
+_ROWS, _COLUMNS, _WARPS, _STAGES = 64, 16, 4, 2  # a wider tile spills out of the registers
 _PROGRAMS = 2048  # several for each multiprocessor of a large GPU, so that they all end together
 _FEWEST_TILES = 4  # that repay a program's set-up
 
@@ -38,20 +39,6 @@ class Stream(NamedTuple):
         return self.values, *(stride * (length > 1) for length, stride in lengths_and_strides)
 
 
-class Tiling(NamedTuple):
-    rows: int
-    columns: int
-    warps: int
-    stages: int  # of loads in flight
-
-
-def tiling_for(rows: int, width: int, itemsize: int) -> Tiling:
-    """From sizes alone, so that a fit repeats."""
-    if itemsize == 8:
-        return Tiling(64, 16, 4, 2)
-    return Tiling(64, 32, 4, 3 if width <= 16 else 2)
-
-
 def onto_rows(
     formula: Callable[..., Any],
     with_loss: bool,
@@ -70,11 +57,10 @@ def onto_rows(
     like = next(side for side in (left, *partners) if side is not None)
     widths = [0 if side is None else len(side) for side in (left, *partners)]
     padded = [min(max(16, triton.next_power_of_2(width)), WIDEST) for width in widths]
-    tiling = tiling_for(rows, max(padded), like.itemsize)
 
     # A wider partner of Q, as Newton's pairs are, is shared among several programs.
-    bands, chunks = triton.cdiv(rows, tiling.rows), max(1, triton.cdiv(widths[2], WIDEST))
-    all_tiles = triton.cdiv(columns, tiling.columns)
+    bands, chunks = triton.cdiv(rows, _ROWS), max(1, triton.cdiv(widths[2], WIDEST))
+    all_tiles = triton.cdiv(columns, _COLUMNS)
     tiles = min(all_tiles, max(_FEWEST_TILES, triton.cdiv(all_tiles * bands * chunks, _PROGRAMS)))
     parts = triton.cdiv(all_tiles, tiles)
     sums = like.new_empty((parts, sum(widths[1:]), rows))
@@ -96,13 +82,13 @@ def onto_rows(
         *widths,
         tiles,
         FORMULA=source.generated(formula, [left, *stored, *scalars]),
-        ROWS=tiling.rows,
-        COLUMNS=tiling.columns,
+        ROWS=_ROWS,
+        COLUMNS=_COLUMNS,
         RANK=padded[0],
         P_WIDTH=padded[1],
         Q_WIDTH=padded[2],
-        num_warps=tiling.warps,
-        num_stages=tiling.stages,
+        num_warps=_WARPS,
+        num_stages=_STAGES,
     )
     onto_p, onto_q = (sums[0] if parts == 1 else sums.sum(0)).split(widths[1:])
     loss = None if losses is None else losses.sum()
@@ -140,8 +126,8 @@ def _tile(matrix: tl.tuple, by_row: tensor, by_column: tensor, place: tl.tuple) 
 
 @triton.jit
 def _product(a: tensor, b: tensor) -> tensor:
-    """By default, tensor cores would round float32 to ten bits."""
-    return tl.dot(a, b, input_precision="ieee", out_dtype=a.dtype)
+    """Tensor cores round float32 to ten bits, so three products of its halves make one."""
+    return tl.dot(a, b, input_precision="tf32x3", out_dtype=a.dtype)
 
 
 @triton.jit

@@ -14,7 +14,7 @@ from . import source
 
 WIDEST = 128  # of a table; beyond it, the kernel runs out of registers
 
-_CELLS, _ENTRIES, _WARPS = 8, 1024, 2  # at once: of each piece, and of all a program's rows
+_CELLS, _ENTRIES, _WARPS = 8, 1024, 4  # at once: of each piece, and of all a program's rows
 
 
 class SortedCells(NamedTuple):

@@ -134,7 +134,7 @@ def _generated(formula: Callable[..., Any], dtypes: tuple[str | None, ...]) -> A
 def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, **settings: Any) -> None:
     """Triton compiles a kernel at its first launch."""
     try:
-        kernel[grid](*arguments, **settings)
+        kernel[grid](*arguments, enable_fp_fusion=True, **settings)
     except Exception as error:
         reason = f"{type(error).__name__}: {str(error).strip().splitlines()[-1:]}"
         raise GpuError(f"Triton could not run a kernel ({reason})") from error

@@ -13,7 +13,7 @@ from . import source
 from .checks import checked
 from .graphs import GraphBackend
 
-_MOST_ROWS, _ENTRIES_PER_WARP, _MOST_WARPS = 16, 256, 4  # of one program
+_MOST_ROWS, _ENTRIES_PER_WARP, _MOST_WARPS = 16, 128, 4  # of one program
 
 
 class TritonBackend(GraphBackend):
