@@ -21,7 +21,7 @@ from .switch import Switch
 # Multiplicative steps before Newton's. A few find the scale of a start. Where its components are
 # still alike, every factor could shrink one tenfold at once, so more must first tell them apart.
 _SHORT_OPENING, _LONG_OPENING = 3, 10
-_FIRST_GUESS = 0.01  # at the seconds of an iteration
+_FIRST_GUESS = 0.004  # at the seconds of an iteration; a small fit then opens in one call
 _FEWEST_TURNS = 8  # that repay a cycle's set-up
 _RECENT = 4  # iterations over which a gain is taken, since single ones swing with the momentum
 
