@@ -97,6 +97,17 @@ def test_its_strength_is_the_same_beside_a_free_factor():
     np.testing.assert_allclose(free.reconstruct(), alone.reconstruct() @ partner.T, rtol=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("dtype", "strength"), [("float32", 1e8), ("float32", 1e10), ("float64", 1e13)]
+)
+def test_a_great_strength_gives_the_best_straight_line(dtype, strength):
+    x = 1 + positive((6, 30)) * np.linspace(1, 3, 30)
+    fit = bt.cp(x, 1, beta=2, smooth={1: strength}, dtype=dtype, n_starts=1, seed=0)
+    lines = np.linalg.qr(np.vander(np.arange(30), 2))[0]
+    least = (np.sum(x**2) - np.linalg.norm(x @ lines, 2) ** 2) / 2
+    assert fit.loss == pytest.approx(least, rel=1e-3)
+
+
 @pytest.mark.parametrize("beta", [0, 0.5, 1, 2])
 def test_rows_on_a_simplex_are_a_general_optimisers(beta):
     x, known = positive((4, 9)), positive((9, 3), seed=4)

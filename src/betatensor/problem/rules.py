@@ -18,8 +18,11 @@ def rule_for(problem: Problem, task: Task, settings: Settings) -> tuple[Rule, fl
     eps = settings.eps or (
         1e-10 if backend.precision == "float32" and settings.beta >= 1 else 1e-16
     )
-    # Signed factors go first. Before they have their signs, the others could find nothing to fit.
-    free = tuple(sorted(task.free, key=lambda k: k not in task.having("signed")))
+    # Until a factor has its signs, the others could find nothing to fit. Until it is smooth, its
+    # penalty could press them to 0. So it goes first.
+    smooth = [k for k, strengths in enumerate(task.strengths) if strengths.smooth is not None]
+    first = task.having("signed") + smooth
+    free = tuple(sorted(task.free, key=lambda k: k not in first))
     rule = Rule(problem.model, method, settings.inner_sweeps, settings.extrapolate, eps, free)
     if not backend.is_remote:  # there, each column of a sweep may be a launch
         # A round figure, so that resamples share their recordings.

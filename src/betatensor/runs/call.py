@@ -50,6 +50,6 @@ def warn_of_a_dead_model(dataset: Dataset, task: Task, outcome: Outcome) -> None
         return
     if total_of(outcome.model, host_blocks(outcome.blocks)) < _DEAD * dataset.survey.total:
         warn(
-            "The penalties have shrunk the whole model to nearly 0. Lower l1 and ridge, which "
-            "are on the scale of the total loss, or start from a fit without them."
+            "The penalties have shrunk the whole model to nearly 0. Lower l1, ridge or smooth, "
+            "or start from a fit without them. l1 and ridge are on the scale of the total loss."
         )

@@ -80,8 +80,7 @@ class Penalty(NamedTuple):
         That is the best balance, unless a block has both penalties. Then it is a step towards it.
         """
         xp = self.backend.xp
-        pulls = [self._pull(k, blocks[k], self.strengths[k], group.indices) for k in group.blocks]
-        logs = [xp.log(pull) for pull in pulls]
+        logs = [xp.log(self._pull_in_a_trade(k, blocks[k], group.indices)) for k in group.blocks]
         roots = [0.5 if self.has_ridge(k) else 1.0 for k in group.blocks]
         common = sum(root * log for root, log in zip(roots, logs, strict=True)) / sum(roots)
         return [xp.exp(root * (common - log)) for root, log in zip(roots, logs, strict=True)]
@@ -99,13 +98,19 @@ class Penalty(NamedTuple):
 
     def _pull(self, k: int, block: Array, strengths: Strengths, indices: str) -> Array:
         """How fast the penalty grows with the logarithm of the scale at each of `indices`."""
+        pull = self._sums(k, block * slope(strengths, block), indices)
         if strengths.smooth is None:
-            return self._sums(k, block * slope(strengths, block), indices)
-        xp, bends = self.backend.xp, second_differences(block)
-        # A straight column has no pull, and would take all the scale.
-        least = xp.finfo(block.dtype).eps * strengths.smooth * block
-        rest = self._sums(k, block * (slope(strengths, block) + least), indices)
-        return rest + xp.sum(strengths.smooth * bends * bends, axis=0)
+            return pull
+        bends = second_differences(block)
+        return pull + self.backend.xp.sum(strengths.smooth * bends * bends, axis=0)
+
+    def _pull_in_a_trade(self, k: int, block: Array, indices: str) -> Array:
+        """A straight column has no pull, and would take all the scale."""
+        pull, smooth = self._pull(k, block, self.strengths[k], indices), self.strengths[k].smooth
+        if smooth is None:
+            return pull
+        least = self.backend.xp.finfo(block.dtype).eps * smooth * block
+        return pull + self._sums(k, block * least, indices)
 
     def _sums(self, k: int, values: Array, indices: str) -> Array:
         """Never 0, so that they have a reciprocal and a logarithm."""
