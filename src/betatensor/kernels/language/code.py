@@ -123,6 +123,12 @@ class Code(Emitter):
         builder.branch(asking)
         builder.position_at_end(after)
 
+    def opaque(self, number: Value) -> Value:
+        """The same integer. LLVM would give each address that it moves a counter of its own."""
+        signature = ir.FunctionType(number.register.type, [number.register.type])
+        same = self.builder.asm(signature, "", "=r,0", [number.register], side_effect=False)
+        return Value(self, same, number.dtype)
+
     def call(self, name: str, body: Body, arguments: Any) -> None:
         """Call a function of this module, and define it at its first call."""
         module = self.builder.module

@@ -279,16 +279,22 @@ def _multiply_in_blocks(dtype: Dtype, code: Code, call: LoopCall, height: int, l
     words = _Words(code, call.instruction)
     rows, length = words.length(ROWS), words.length(INNER)
     terms, (_, left_step, right_step, _) = words.length(SUMMED), words.strides(SUMMED)
+    # Each term fetches an even share of the left's later rows, or else of the right's next piece.
+    is_one_piece = terms <= _BLOCK_TERMS
+    across, down = (length + (lanes - 1)) // lanes, (rows + (height - 1)) // height
+    pace = where(is_one_piece, height * left_step, right_step // down) // across
     for first_term in code.range(0, terms, _BLOCK_TERMS):
         addresses = words.moved(call.addresses, SUMMED, first_term)
+        ahead = Variable(addresses[2] + _BLOCK_TERMS * right_step)
         for top in code.range(0, rows, height):
             # Past the last row, that row is made again.
             block = [minimum(top + row, rows - 1) for row in range(height)]
             corners = [words.moved(addresses, ROWS, row) for row in block]
+            later_rows = words.moved(addresses, ROWS, top + 3 * height)[1]
+            ahead.value = where(is_one_piece, later_rows, ahead.value)
             for first in code.range(0, length, lanes):
                 results = [corner[0] + first * dtype.itemsize for corner in corners]
-                earlier = (code.load(result, dtype, lanes) for result in results)
-                sums = [Variable(where(first_term == 0, 0.0, so_far)) for so_far in earlier]
+                sums = [Variable(code.zeros(dtype, lanes)) for _ in block]
                 offset = Variable(code.constant(0))
                 right = Variable(addresses[2] + first * dtype.itemsize)
                 # Counting up to 0 needs no register for the end.
@@ -296,9 +302,13 @@ def _multiply_in_blocks(dtype: Dtype, code: Code, call: LoopCall, height: int, l
                     vector = code.load(right.value, dtype, lanes)
                     for row_sum, (_, left, *_) in zip(sums, corners, strict=True):
                         row_sum.value += code.load(left + offset.value, dtype) * vector
-                    code.prefetch(right.value + _BLOCK_TERMS * right_step)
-                    offset.value += left_step
+                    code.prefetch(ahead.value)
+                    ahead.value += pace
+                    offset.value = code.opaque(offset.value + left_step)
                     right.value += right_step
+                with code.when(first_term != 0):  # a first piece need not wait for memory
+                    for row_sum, result in zip(sums, results, strict=True):
+                        row_sum.value += code.load(result, dtype, lanes)
                 for row_sum, result in zip(sums, results, strict=True):
                     _store_exactly(code, result, row_sum.value, length - first)
 
